@@ -1,0 +1,72 @@
+package mesh
+
+import (
+	"encoding/binary"
+	"net/netip"
+)
+
+// Plan turns node numbers into addresses.
+//
+// A node has a locator, which the backbone routes hop by hop and tunnels end
+// at, and two ordinary addresses, which are reached through a tunnel. Keeping
+// them apart lets a packet with no route be tunnelled to a root without the
+// tunnel's own packets ever taking that detour.
+type Plan struct {
+	ULA     netip.Prefix `json:"ula"`     // a /48
+	Nodes   netip.Prefix `json:"nodes"`   // IPv4, a /16 or smaller
+	Clients netip.Prefix `json:"clients"` // IPv4
+}
+
+// The /64 subnets of the ULA prefix.
+const (
+	locatorSubnet = 0
+	nodeSubnet    = 1
+)
+
+// Locators is the prefix of every node's locator.
+func (p Plan) Locators() netip.Prefix { return netip.PrefixFrom(p.ula(locatorSubnet, 0), 64) }
+
+// Nodes6 is the prefix of every node's IPv6 address.
+func (p Plan) Nodes6() netip.Prefix { return netip.PrefixFrom(p.ula(nodeSubnet, 0), 64) }
+
+// Locator is the node's tunnel endpoint.
+func (p Plan) Locator(id NodeID) netip.Addr { return p.ula(locatorSubnet, id) }
+
+// IPv6 is the address that programs on the node use.
+func (p Plan) IPv6(id NodeID) netip.Addr { return p.ula(nodeSubnet, id) }
+
+// IPv4 is the address that programs on the node use.
+func (p Plan) IPv4(id NodeID) netip.Addr { return Nth(p.Nodes, uint32(id)) }
+
+// Router is the address that every access node answers to.
+func (p Plan) Router() netip.Addr { return Nth(p.Clients, 1) }
+
+// MaxNode is the highest number that has an IPv4 address.
+func (p Plan) MaxNode() NodeID { return NodeID(min(Size(p.Nodes)-2, 0xfffe)) }
+
+// NodeOf finds the node that owns one of the three addresses.
+func (p Plan) NodeOf(addr netip.Addr) (NodeID, bool) {
+	a := addr.As16()
+	id := NodeID(binary.BigEndian.Uint16(a[14:]))
+	if addr.Is4() {
+		id &= NodeID(Size(p.Nodes) - 1)
+	}
+	return id, id != 0 && (addr == p.IPv4(id) || addr == p.IPv6(id) || addr == p.Locator(id))
+}
+
+func (p Plan) ula(subnet uint16, id NodeID) netip.Addr {
+	a := p.ULA.Masked().Addr().As16()
+	binary.BigEndian.PutUint16(a[6:], subnet)
+	binary.BigEndian.PutUint16(a[14:], uint16(id))
+	return netip.AddrFrom16(a)
+}
+
+// Size is the number of addresses in an IPv4 prefix.
+func Size(p netip.Prefix) uint32 { return 1 << (32 - p.Bits()) }
+
+// Nth is the address at offset n of an IPv4 prefix.
+func Nth(p netip.Prefix, n uint32) netip.Addr {
+	a := p.Masked().Addr().As4()
+	binary.BigEndian.PutUint32(a[:], binary.BigEndian.Uint32(a[:])+n)
+	return netip.AddrFrom4(a)
+}

@@ -1,0 +1,38 @@
+package mesh
+
+import "net/netip"
+
+// Metric names the way a link's cost is worked out.
+type Metric string
+
+// The metrics that a mesh can use.
+const (
+	ETT     Metric = "ett"
+	ETX     Metric = "etx"
+	Airtime Metric = "airtime"
+	Hops    Metric = "hops"
+)
+
+// Settings are what all members of a mesh must agree on. They are stored and
+// sent as JSON, so a field's name and meaning never change.
+type Settings struct {
+	Name         string       `json:"name"`
+	Metric       Metric       `json:"metric"`
+	Plan         Plan         `json:"plan"`
+	DNS          []netip.Addr `json:"dns"`
+	LeaseSeconds uint32       `json:"lease_seconds"`
+}
+
+// DefaultSettings leaves Plan.ULA empty: it is derived from the mesh's key.
+func DefaultSettings() Settings {
+	return Settings{
+		Name:   "meshcluster",
+		Metric: ETT,
+		Plan: Plan{
+			Clients: netip.MustParsePrefix("10.212.0.0/16"),
+			Nodes:   netip.MustParsePrefix("10.213.0.0/16"),
+		},
+		DNS:          []netip.Addr{netip.MustParseAddr("9.9.9.9"), netip.MustParseAddr("1.1.1.1")},
+		LeaseSeconds: 3600,
+	}
+}
