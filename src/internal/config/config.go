@@ -1,0 +1,111 @@
+// Package config reads and checks /etc/config/meshcluster.
+//
+// sections.go lists every section type and option; a new option is one entry
+// there, and a row in docs/configuration.md.
+package config
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net/netip"
+	"os"
+
+	"meshcluster/internal/mesh"
+	"meshcluster/internal/uci"
+)
+
+// Config is a valid configuration with its defaults filled in. Sections that
+// are not enabled are left out.
+type Config struct {
+	Node      Node
+	Backbones []Backbone
+	Access    []Access
+	Uplinks   []Uplink
+	Mesh      mesh.Settings // counts only on a manager
+}
+
+// Node is what concerns this node alone.
+type Node struct {
+	Name     string // empty if the host name is to be used
+	LogLevel string // debug, info, warn or error
+}
+
+// Backbone is a device that leads to other nodes.
+type Backbone struct {
+	Device string
+	Medium Medium
+}
+
+// MaxBackbones bounds a node's backbone devices.
+const MaxBackbones = 32
+
+// Medium is what a backbone device sends over.
+type Medium uint8
+
+// Detect leaves it to the kernel to say.
+const (
+	Detect Medium = iota
+	Wired
+	Wireless
+)
+
+var mediumNames = []string{Detect: "auto", Wired: "wired", Wireless: "wireless"}
+
+func (m Medium) String() string { return mediumNames[m] }
+
+// Access is a device that leads to clients.
+type Access struct {
+	Device string
+}
+
+// Uplink is a device that may lead to the internet.
+type Uplink struct {
+	Device string
+	Probes []netip.Addr // IPv4; they answer ICMP echo while the internet works
+}
+
+// Load reads the file at path. If there is none, the error wraps
+// fs.ErrNotExist.
+func Load(path string) (*Config, error) {
+	f, err := os.Open(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf("%s: %w; create it and name a device that leads to other nodes:\n"+
+			"\tconfig backbone\n\t\toption device 'mesh0'", path, fs.ErrNotExist)
+	}
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	text, err := io.ReadAll(io.LimitReader(f, uci.MaxSize+1))
+	if err != nil {
+		return nil, err
+	}
+	return Parse(path, text)
+}
+
+// Parse reads a configuration; name is for messages. The error lists every
+// fault, one a line, as "NAME:LINE: what is wrong; what is allowed".
+func Parse(name string, text []byte) (*Config, error) {
+	file, err := uci.Parse(name, text)
+	syntax, partial := errors.AsType[uci.Errors](err)
+	if err != nil && !partial {
+		return nil, err
+	}
+	r := reader{
+		Config:  Config{Node: Node{LogLevel: "info"}, Mesh: mesh.DefaultSettings()},
+		file:    name,
+		errs:    syntax,
+		partial: partial,
+		devices: map[string]*uci.Section{},
+		singles: map[string]*uci.Section{},
+	}
+	for i := range file.Sections {
+		r.section(&file.Sections[i])
+	}
+	if err := r.errs.Err(); err != nil {
+		return nil, err
+	}
+	return &r.Config, nil
+}

@@ -1,0 +1,86 @@
+package config
+
+import (
+	"fmt"
+	"net/netip"
+
+	"meshcluster/internal/mesh"
+	"meshcluster/internal/uci"
+)
+
+// Bounds on lists.
+const (
+	maxProbes = 8
+	maxDNS    = 8
+)
+
+var sectionTypes = map[string]func(*reader, *uci.Section){
+	"node":     (*reader).node,
+	"backbone": (*reader).backbone,
+	"access":   (*reader).access,
+	"uplink":   (*reader).uplink,
+	"mesh":     (*reader).mesh,
+}
+
+func (r *reader) node(s *uci.Section) {
+	r.single(s, options{
+		"name":      one(&r.Node.Name, label),
+		"log_level": one(&r.Node.LogLevel, oneOf("debug", "info", "warn", "error")),
+	})
+}
+
+func (r *reader) backbone(s *uci.Section) {
+	var b Backbone
+	enabled := r.role(s, &b.Device, options{
+		"medium":   one(&b.Medium, medium),
+		"protocol": one(new(string), protocol),
+		"radio":    unsupported("set the radio up as an 802.11s mesh point and name that device in option device"),
+	})
+	if enabled {
+		r.Backbones = append(r.Backbones, b)
+		if len(r.Backbones) == MaxBackbones+1 {
+			r.fail(s.Line, fmt.Errorf("too many backbone sections; at most %d are allowed", MaxBackbones))
+		}
+	}
+}
+
+func (r *reader) access(s *uci.Section) {
+	var a Access
+	enabled := r.role(s, &a.Device, options{
+		"radio": unsupported("put the access point in a bridge and name that bridge in option device"),
+	})
+	if enabled {
+		r.Access = append(r.Access, a)
+	}
+}
+
+func (r *reader) uplink(s *uci.Section) {
+	// Three operators' anycast resolvers, so that no one outage counts.
+	u := Uplink{Probes: []netip.Addr{
+		netip.AddrFrom4([4]byte{1, 1, 1, 1}),
+		netip.AddrFrom4([4]byte{8, 8, 8, 8}),
+		netip.AddrFrom4([4]byte{9, 9, 9, 9}),
+	}}
+	enabled := r.role(s, &u.Device, options{
+		"probe": list(&u.Probes, maxProbes, hostAddress),
+	})
+	if enabled {
+		r.Uplinks = append(r.Uplinks, u)
+	}
+}
+
+func (r *reader) mesh(s *uci.Section) {
+	m := &r.Mesh
+	r.single(s, options{
+		"name":         one(&m.Name, label),
+		"metric":       one(&m.Metric, oneOf(mesh.ETT, mesh.ETX, mesh.Airtime, mesh.Hops)),
+		"client_range": one(&m.Plan.Clients, addressRange(8, 24)),
+		"node_range":   one(&m.Plan.Nodes, addressRange(16, 24)),
+		"dns":          list(&m.DNS, maxDNS, hostAddress),
+		"lease_time":   one(&m.LeaseSeconds, leaseTime),
+	})
+	if m.Plan.Clients.Overlaps(m.Plan.Nodes) {
+		r.fail(max(lineOf(s, "client_range"), lineOf(s, "node_range")), fmt.Errorf(
+			"client_range %v overlaps node_range %v; move one of them", m.Plan.Clients, m.Plan.Nodes))
+	}
+}
