@@ -14,6 +14,9 @@ import (
 // mixed in first, a stranger costs the manager hashes but no Diffie-Hellman.
 var suite = noise.NewCipherSuite(noise.DH25519, noise.CipherChaChaPoly, noise.HashSHA256)
 
+// minWelcome is two keys and two authentication tags.
+const minWelcome = 2*32 + 2*16
+
 // party is one side of any number of handshakes.
 type party struct {
 	static    noise.DHKey

@@ -21,8 +21,8 @@ import (
 const (
 	firstSeek, slowestSeek   = 20 * time.Millisecond, 3 * time.Second
 	firstRetry, slowestRetry = 40 * time.Millisecond, 2 * time.Second
-	// maxProofs is how often a proof is sent before the handshake starts again.
-	maxProofs    = 24
+	// maxTries is how often a request is sent before the handshake starts again.
+	maxTries     = 24
 	refusalPause = 5 * time.Second
 
 	// Another mesh's packets nudge for ever, so only so many nudges count.
@@ -61,7 +61,7 @@ type attempt struct {
 	noise       *noise.HandshakeState
 	request     message            // repeated until it is answered
 	fromManager *noise.CipherState // once the request is the proof
-	proofs      int
+	tries       int
 	pieces      [][]byte
 }
 
@@ -127,15 +127,13 @@ func (j *Joiner) request(now time.Time) {
 		j.retry.stop()
 		return
 	}
-	if j.attempt == nil || j.attempt.proofs == maxProofs {
+	if j.attempt == nil || j.attempt.tries == maxTries {
 		if err := j.begin(); err != nil {
 			j.fail(now, "cannot begin to enrol: "+err.Error())
 			return
 		}
 	}
-	if j.attempt.request.kind == kindProof {
-		j.attempt.proofs++
-	}
+	j.attempt.tries++
 	via.silent++
 	j.c.Send(via.peer, j.attempt.request.append(nil))
 }
@@ -195,6 +193,9 @@ func (j *Joiner) receiveOffer(now time.Time, from mesh.Peer, body []byte) error 
 }
 
 func (j *Joiner) receiveWelcome(now time.Time, from mesh.Peer, body []byte) error {
+	if len(body) < minWelcome {
+		return errShort // Noise would notice too late to undo its state
+	}
 	a := j.attempt
 	payload, _, _, err := a.noise.ReadMessage(nil, body)
 	if err != nil {
@@ -211,7 +212,7 @@ func (j *Joiner) receiveWelcome(now time.Time, from mesh.Peer, body []byte) erro
 		j.attempt = nil
 		return fmt.Errorf("enrolment welcome: %w", err)
 	}
-	a.request.kind = kindProof
+	a.request.kind, a.tries = kindProof, 0
 	j.neighbours.answered(now, from)
 	j.retry.restart(now)
 	return nil

@@ -16,6 +16,7 @@ import (
 const (
 	// One file holds everything, so that no power cut can leave half a change.
 	fileName = "state.json"
+	lockName = "lock"
 	// fileFormat rises only when an older release would misread the file.
 	fileFormat = 1
 )
@@ -121,8 +122,8 @@ func (s Store) setAside() error {
 	})
 }
 
-// locked locks the folder, since the file is replaced. The kernel frees the
-// lock of a process that dies.
+// locked uses a file of its own, since the state's file is replaced and
+// atomicfile locks the folder. The kernel frees the lock of a process that dies.
 func (s Store) locked(do func() error) error {
 	if err := os.MkdirAll(filepath.Dir(filepath.Clean(s.Dir)), 0o755); err != nil {
 		return err
@@ -130,18 +131,18 @@ func (s Store) locked(do func() error) error {
 	if err := os.Mkdir(s.Dir, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
 		return err
 	}
-	dir, err := os.Open(s.Dir)
-	if err != nil {
-		return err
-	}
-	defer dir.Close()
-	if info, err := dir.Stat(); err == nil && info.Mode().Perm() != 0o700 {
-		if err := dir.Chmod(0o700); err != nil {
+	if info, err := os.Stat(s.Dir); err == nil && info.Mode().Perm() != 0o700 {
+		if err := os.Chmod(s.Dir, 0o700); err != nil {
 			return err
 		}
 	}
-	if err := syscall.Flock(int(dir.Fd()), syscall.LOCK_EX); err != nil {
-		return fmt.Errorf("locking %s: %w", s.Dir, err)
+	lock, err := os.OpenFile(filepath.Join(s.Dir, lockName), os.O_RDONLY|os.O_CREATE, 0o600)
+	if err != nil {
+		return err
+	}
+	defer lock.Close()
+	if err := syscall.Flock(int(lock.Fd()), syscall.LOCK_EX); err != nil {
+		return fmt.Errorf("locking %s: %w", lock.Name(), err)
 	}
 	return do()
 }
