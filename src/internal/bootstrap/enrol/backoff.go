@@ -21,6 +21,6 @@ func (b *backoff) fire(now time.Time) bool {
 		return false
 	}
 	b.next = now.Add(b.interval)
-	b.interval = min(b.interval*5/4, b.longest)
+	b.interval = min(b.interval*9/8, b.longest)
 	return true
 }

@@ -10,7 +10,7 @@ import (
 
 const (
 	maxCandidates = 16
-	candidateLife = 30 * time.Second
+	candidateLife = 2 * time.Minute
 	// patience is how many requests in a row go to a silent neighbour.
 	patience = 2
 )

@@ -121,10 +121,7 @@ func TestSwitchesFromASilentNeighbour(t *testing.T) {
 
 func TestWaitsForAManagerAndIsToldAtOnce(t *testing.T) {
 	n, m := pair(t)
-	n.pass(0)
-	n.nodes[0].routed = false
-	n.events = nil
-	m.wake = time.Time{}
+	n.nodes[0].routed, n.events = false, nil
 	m.advance()
 	n.pass(time.Minute)
 	wantStatus(t, m, "waiting for a manager")

@@ -20,9 +20,9 @@ import (
 
 const (
 	firstSeek, slowestSeek   = 20 * time.Millisecond, 3 * time.Second
-	firstRetry, slowestRetry = 40 * time.Millisecond, 2 * time.Second
+	firstRetry, slowestRetry = 40 * time.Millisecond, time.Second
 	// maxTries is how often a request is sent before the handshake starts again.
-	maxTries     = 24
+	maxTries     = 48
 	refusalPause = 5 * time.Second
 
 	// Another mesh's packets nudge for ever, so only so many nudges count.

@@ -13,9 +13,13 @@ import (
 )
 
 const (
-	// When a manager comes into reach a Proxy says so about 15 times in 2 s.
-	firstAnnouncement = 20 * time.Millisecond
-	lastAnnouncement  = 500 * time.Millisecond
+	// When a manager comes into reach a Proxy says so over about 6 s, often
+	// enough that 99 in 100 links that deliver a tenth carry it once.
+	announcements                          = 44
+	firstAnnouncement, slowestAnnouncement = 20 * time.Millisecond, 250 * time.Millisecond
+	// If the manager comes and goes within calmPeriod, fewer have to do.
+	repeatAnnouncements = 3
+	calmPeriod          = time.Minute
 
 	maxNewcomers = 64
 	newcomerLife = 30 * time.Second
@@ -36,6 +40,8 @@ type Proxy struct {
 	limit     *rate.Limiter
 	connected bool
 	announce  backoff
+	remaining int // announcements
+	calmAt    time.Time
 }
 
 type newcomer struct {
@@ -52,7 +58,7 @@ func NewProxy(key identity.MeshKey, b backbone.Backbone, send func(to mesh.Peer,
 		backbone: b,
 		send:     send,
 		limit:    rate.NewLimiter(proxyRate, proxyBurst),
-		announce: backoff{first: firstAnnouncement, longest: lastAnnouncement},
+		announce: backoff{first: firstAnnouncement, longest: slowestAnnouncement},
 	}
 }
 
@@ -100,12 +106,17 @@ func (p *Proxy) Advance(now time.Time) time.Time {
 	manager, ok := p.manager()
 	if ok && !p.connected {
 		p.announce.restart(now)
+		p.remaining = max(p.remaining, repeatAnnouncements)
+		if !now.Before(p.calmAt) {
+			p.remaining, p.calmAt = announcements, now.Add(calmPeriod)
+		}
 	}
 	p.connected = ok
-	if !ok || p.announce.interval == lastAnnouncement {
+	if !ok || p.remaining == 0 {
 		p.announce.stop()
 	}
 	if p.announce.fire(now) {
+		p.remaining--
 		cost := min(manager.Cost, unreachable-1)
 		p.offer(everyone, cost)
 		// A radio retries unicast, so it reaches those that multicast misses.
