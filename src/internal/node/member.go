@@ -1,0 +1,107 @@
+package node
+
+import (
+	"math/rand/v2"
+	"time"
+
+	"meshcluster/internal/backbone"
+	"meshcluster/internal/bootstrap/enrol"
+	"meshcluster/internal/bootstrap/identity"
+	"meshcluster/internal/bootstrap/settings"
+	"meshcluster/internal/mesh"
+	"meshcluster/internal/router"
+	"meshcluster/internal/router/aodv"
+	"meshcluster/internal/router/gateway"
+	"meshcluster/internal/router/seal"
+	"meshcluster/internal/router/survey"
+)
+
+// Member is the roles of a node that has a certificate.
+type Member struct {
+	identity.Subject
+	Mesh identity.Fingerprint
+
+	Router   *router.Router
+	Gateways *gateway.Choice
+	Survey   *survey.Service
+	Settings *settings.Service
+
+	services backbone.Services
+	wants    wants
+}
+
+func newMember(now time.Time, n *Node, past aodv.Past) *Member {
+	config, grant := n.config, n.config.State.Grant
+	m := &Member{
+		Subject:  grant.Certificate.Subject,
+		Mesh:     grant.Mesh.Fingerprint(),
+		Gateways: gateway.NewChoice(now, config.Past.Gateways, config.Past.Preferred),
+		wants:    wants{root: config.Past.Root},
+	}
+	m.Router = router.New(now, router.Config{
+		Self:   m.Node,
+		Name:   m.Name,
+		Key:    seal.Key{ID: grant.Group.ID, Secret: grant.Group.Key[:]},
+		Metric: grant.Document.Settings.Metric,
+		Past:   past,
+		Outbox: &n.Outbox,
+		Random: rand.New(config.Random),
+		Log:    config.Log,
+	})
+	m.Survey = survey.New(m.Router.Backbone(), m.report)
+	m.Router.Serve(backbone.PortSurvey, m.Survey)
+	m.startBootstrap(config, &n.Outbox)
+	return m
+}
+
+func (m *Member) startBootstrap(config Config, outbox *router.Outbox) {
+	r := m.Router
+	m.Settings = settings.New(settings.Config{
+		State:    config.State,
+		Backbone: r.Backbone(),
+		Save:     config.Store.SaveDocument,
+		Adopted:  func(now time.Time, d identity.Document) { r.Links.SetMetric(now, d.Settings.Metric) },
+		Log:      config.Log,
+	})
+	r.Gossip = m.Settings
+	r.Serve(backbone.PortSettings, m.Settings)
+
+	proxy := enrol.NewProxy(config.State.Grant.Mesh, r.Backbone(), outbox.SendUnsealed)
+	r.Newcomers = proxy
+	r.Serve(backbone.PortEnrolBack, proxy)
+
+	if config.State.Manager != nil {
+		m.services |= backbone.Manager
+		r.Serve(backbone.PortEnrol, enrol.NewAuthority(enrol.AuthorityConfig{
+			State:    config.State,
+			Backbone: r.Backbone(),
+			Document: m.Settings.Document,
+			Save:     config.Store.SaveRegistry,
+			Random:   config.Random,
+			Log:      config.Log,
+		}))
+	}
+}
+
+// Plan is the mesh's address plan.
+func (m *Member) Plan() mesh.Plan { return m.Settings.Document().Settings.Plan }
+
+func (m *Member) advance(now time.Time, exit string) time.Time {
+	if m.services &^= backbone.Gateway4; exit != "" {
+		m.services |= backbone.Gateway4
+	}
+	m.Router.Backbone().Offer(now, m.services)
+	next := m.Router.Advance(now)
+	return mesh.Earliest(next, m.reviseWants(now, exit))
+}
+
+func (m *Member) report() survey.Report {
+	r := survey.Report{Node: m.Node, Name: m.Name, Services: m.services, Gateway: m.Gateways.Preferred()}
+	for _, n := range m.Router.Links.Neighbors() {
+		if n.Usable() {
+			in, out := n.Delivery()
+			r.Links = append(r.Links, survey.Link{To: n.Node, Cost: n.Cost(), In: in, Out: out, Kbit: n.Kbit()})
+		}
+	}
+	return r
+}
