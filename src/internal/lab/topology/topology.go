@@ -62,6 +62,15 @@ func Grid(w, h int) Topology {
 // Line returns a grid of one row.
 func Line(n int) Topology { return Grid(n, 1) }
 
+// Diamond returns a gateway and an edge node that reach each other through
+// either of two transit nodes, left and right.
+func Diamond() Topology {
+	return Topology{
+		Nodes: []Node{{Name: "gateway", Gateway: true}, {Name: "left"}, {Name: "right"}, {Name: "edge"}},
+		Links: []Link{Perfect(0, 1), Perfect(0, 2), Perfect(1, 3), Perfect(2, 3)},
+	}
+}
+
 // Open returns the topology that a user names: grid:WxH, line:N or a file.
 func Open(name string) (Topology, error) {
 	shape, size, _ := strings.Cut(name, ":")
