@@ -142,12 +142,21 @@ func TestAnotherMeshStaysSilent(t *testing.T) {
 	invite := n.state.Manager.Invite()
 	invite.Mesh[0]++
 	m.join(invite)
-	n.pass(30 * time.Second)
+	n.pass(time.Minute)
 	m.sent, n.nodes[0].sent = 0, 0
 	n.pass(time.Minute)
 	wantStatus(t, m, "waiting for a neighbour")
-	if n.nodes[0].sent != 0 || m.sent > 21 {
+	if n.nodes[0].sent != 0 || m.sent > 3*60 {
 		t.Errorf("in a minute the member sent %d packets and the stranger %d", n.nodes[0].sent, m.sent)
+	}
+}
+
+func TestQuietWhenAlone(t *testing.T) {
+	n := newNetwork(t, 1, 2, mesh.DefaultSettings())
+	n.pass(time.Minute)
+	n.nodes[1].sent = 0
+	if n.pass(time.Minute); n.nodes[1].sent != 20 {
+		t.Errorf("%d seeks in a minute", n.nodes[1].sent)
 	}
 }
 

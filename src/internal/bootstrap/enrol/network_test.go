@@ -15,7 +15,8 @@ import (
 const (
 	hopDelay = 2 * time.Millisecond
 	// routeDelay is how long a new member takes to learn a route to the manager.
-	routeDelay = 100 * time.Millisecond
+	routeDelay    = 100 * time.Millisecond
+	helloInterval = 2 * time.Second
 )
 
 var quiet = slog.New(slog.DiscardHandler)
@@ -152,6 +153,21 @@ func (m *node) join(invite identity.Invite) {
 func (m *node) becomeMember() {
 	m.proxy = NewProxy(m.net.state.Grant.Mesh, m, m.transmit)
 	m.net.after(routeDelay, func() { m.routed = true; m.advance() })
+	m.net.after(helloInterval, m.hello)
+}
+
+// hello nudges the newcomers that overhear it, as the daemon does.
+func (m *node) hello() {
+	if m.proxy == nil {
+		return
+	}
+	for _, l := range m.links {
+		if l.to.proxy == nil && m.net.random.Float64() < l.delivery {
+			l.to.joiner.Nudge(m.net.now)
+			l.to.advance()
+		}
+	}
+	m.net.after(helloInterval, m.hello)
 }
 
 func (m *node) advance() {
