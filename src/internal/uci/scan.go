@@ -1,6 +1,7 @@
 package uci
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -48,8 +49,8 @@ type scanner struct {
 	err  error
 }
 
-// scanLine reads the first line of text. On an error, the last statement
-// names the keyword that was probably meant.
+// scanLine reads the first line of text. After an unknown keyword, the last
+// statement has the one that was probably meant.
 func scanLine(text string) (line, error) {
 	s := scanner{rest: strings.TrimLeft(text, spaces)}
 	if strings.HasPrefix(s.rest, "\n") {
@@ -80,12 +81,8 @@ func (s *scanner) statement() {
 
 	i := slices.IndexFunc(keywords, func(k string) bool { return word == k || word == k[:1] })
 	if i < 0 {
-		s.statements = append(s.statements, statement{keyword: closest(word, keywords)})
-		if word = strings.TrimRight(word, spaces); word == "" {
-			s.err = errors.New("nothing follows the ';'; remove it")
-		} else {
-			s.err = Unknown("keyword", word, keywords[:3])
-		}
+		s.statements = append(s.statements, statement{keyword: cmp.Or(closest(word, keywords), keywordConfig)})
+		s.err = badKeyword(strings.TrimRight(word, spaces))
 		return
 	}
 	st := statement{keyword: keywords[i], key: s.word()}
@@ -104,6 +101,16 @@ func (s *scanner) statement() {
 		// The quote was closed by one that opens a value further down.
 		s.err = errUnclosed
 	}
+}
+
+func badKeyword(word string) error {
+	switch {
+	case word == "":
+		return errors.New("nothing follows the ';'; remove it")
+	case strings.Contains(word, "\u00a0"):
+		return errors.New("this line has no-break spaces, as text copied from a web page may; use plain spaces or tabs")
+	}
+	return Unknown("keyword", word, []string{keywordConfig, keywordOption, keywordList})
 }
 
 // word reads an argument, quoted as in a shell. A ';' counts as an empty one.
