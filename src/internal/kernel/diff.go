@@ -1,0 +1,63 @@
+package kernel
+
+import (
+	"cmp"
+	"maps"
+	"net/netip"
+	"slices"
+
+	"meshcluster/internal/backbone"
+	"meshcluster/internal/mesh"
+)
+
+// clone returns a private copy, in order and without what does not count.
+func (s State) clone() State {
+	if s.Self == 0 {
+		s = State{Backbone: s.Backbone}
+	}
+	s.Backbone, s.Access, s.Uplinks = slices.Clone(s.Backbone), slices.Clone(s.Access), slices.Clone(s.Uplinks)
+	s.Neighbors, s.Routes = slices.Clone(s.Neighbors), slices.Clone(s.Routes)
+	slices.SortFunc(s.Routes, byNode)
+	s.Gateways = slices.Clone(s.Gateways)
+	if s.Preferred != 0 {
+		s.Gateways = append(s.Gateways, s.Preferred)
+	}
+	slices.Sort(s.Gateways)
+	s.Gateways = slices.Compact(s.Gateways)
+	if s.Root == s.Self {
+		s.Root = 0
+	}
+	s.Clients = maps.Clone(s.Clients)
+	return s
+}
+
+func byNode(a, b backbone.Route) int { return cmp.Compare(a.Node, b.Node) }
+
+// dropCommon takes out the routes and clients that a and b agree on, so that a
+// failover costs little however many there are.
+func dropCommon(a, b *Forwarding) {
+	a.Routes, b.Routes = routesNotIn(a.Routes, b.Routes), routesNotIn(b.Routes, a.Routes)
+	a.Clients, b.Clients = clientsNotIn(a.Clients, b.Clients), clientsNotIn(b.Clients, a.Clients)
+}
+
+func routesNotIn(routes, others []backbone.Route) (rest []backbone.Route) {
+	for _, r := range routes {
+		for len(others) > 0 && others[0].Node < r.Node {
+			others = others[1:]
+		}
+		if len(others) == 0 || others[0] != r {
+			rest = append(rest, r)
+		}
+	}
+	return rest
+}
+
+func clientsNotIn(clients, others map[netip.Addr]mesh.NodeID) map[netip.Addr]mesh.NodeID {
+	rest := map[netip.Addr]mesh.NodeID{}
+	for addr, node := range clients {
+		if others[addr] != node {
+			rest[addr] = node
+		}
+	}
+	return rest
+}

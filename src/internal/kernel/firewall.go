@@ -1,0 +1,216 @@
+package kernel
+
+import (
+	"net/netip"
+	"slices"
+
+	"meshcluster/internal/kernel/nft"
+)
+
+// The meters behind the traffic events.
+var (
+	sentMeter    = nft.Meter{Name: "sent", Key: nft.ByNextHop, PerSecond: 2}
+	heardMeter   = nft.Meter{Name: "heard", Key: nft.ByLastHop, PerSecond: 20}
+	demand4Meter = nft.Meter{Name: "demand4", Key: nft.ByDestination4, PerSecond: 1}
+	demand6Meter = nft.Meter{Name: "demand6", Key: nft.ByDestination6, PerSecond: 1}
+)
+
+const (
+	anyTunnel      = Tunnel + "*"
+	icmpv6Redirect = 137
+)
+
+func (k *Kernel) setFirewall() error {
+	r := nft.Ruleset{Notes: k.sysctls.originals}
+	if k.Self != 0 {
+		r.Meters = []nft.Meter{sentMeter, heardMeter, demand4Meter, demand6Meter}
+		r.Chains = []nft.Chain{
+			{Name: "guard", Hook: nft.RawPrerouting, Rules: k.guard()},
+			{Name: "backbone", Rules: k.fromBackbone()},
+			{Name: "prerouting", Hook: nft.Prerouting, Rules: k.prerouting()},
+			{Name: "raw_output", Hook: nft.RawOutput, Rules: k.rawOutput()},
+			{Name: "output", Hook: nft.Output, Rules: k.output()},
+			{Name: "demand", Rules: k.demand()},
+			{Name: "pin", Rules: k.pin()},
+			{Name: "forward", Hook: nft.Forward, Rules: k.forward()},
+			{Name: "from_mesh", Rules: k.fromMesh()},
+			{Name: "postrouting", Hook: nft.Postrouting, Rules: k.postrouting()},
+			{Name: "source_nat", Hook: nft.SourceNAT, Rules: k.sourceNAT()},
+		}
+	}
+	return k.firewall.Set(r)
+}
+
+type rules []nft.Clause
+
+func (r *rules) add(clauses ...nft.Clause) { *r = append(*r, nft.Rule(clauses...)) }
+
+// guard keeps each of the mesh's prefixes to the devices that it belongs on.
+// It runs before NAT, so replies from an uplink have no mesh address yet.
+func (l *layout) guard() (r rules) {
+	locators := l.Plan.Locators()
+	for _, name := range l.Backbone {
+		r.add(nft.To(locators), nft.In(name), nft.Goto("backbone"))
+	}
+	r.add(nft.In("lo"), nft.Accept)
+	r.add(nft.To(locators), nft.Drop)
+	r.add(nft.From(locators), nft.Drop)
+	// The tunnel unwraps what is sent to any of the node's addresses. Judging
+	// the inner packet leaves the operator's tunnels, such as DS-Lite, alone.
+	r.add(nft.In(anyTunnel), vouched.bits().OnPacket(), unmarked.bits().SetPacket(), nft.Accept)
+	r.add(nft.In(anyTunnel), nft.Drop)
+	for _, name := range l.Access {
+		r.add(nft.In(name), nft.Accept)
+	}
+	for _, p := range l.inside() {
+		r.add(nft.To(p), nft.Drop)
+		r.add(nft.From(p), nft.Drop)
+	}
+	return r
+}
+
+// fromBackbone sees packets for a locator. A transit node keeps no state for them.
+func (l *layout) fromBackbone() (r rules) {
+	r.add(nft.NoTrack)
+	r.add(heardMeter.Sample())
+	r.add(nft.To(host(l.Plan.Locator(l.Self))), nft.From(l.Plan.Locators()), vouched.bits().SetPacket())
+	return r
+}
+
+func (l *layout) prerouting() (r rules) {
+	for _, name := range l.Access {
+		r.add(nft.In(name), nft.Jump("demand"))
+		for _, f := range l.served() {
+			r.add(nft.In(name), nft.From(f.clients), nft.Goto("pin"))
+		}
+	}
+	return r
+}
+
+func (l *layout) rawOutput() (r rules) {
+	r.add(nft.To(l.Plan.Locators()), nft.NoTrack, nft.Accept)
+	// A root sends packets back into the tunnel, and IPv6 has no send_redirects.
+	r.add(nft.Out(anyTunnel), nft.ICMPv6(icmpv6Redirect), nft.Drop)
+	return r
+}
+
+func (l *layout) output() (r rules) {
+	r.add(nft.Out(anyTunnel), nft.Jump("demand"))
+	r = append(r, l.refuseNowhere()...)
+	for _, f := range l.served() {
+		r.add(nft.From(host(f.self)), nft.Not(nft.Out("lo")), nft.Goto("pin"))
+	}
+	return r
+}
+
+func (l *layout) demand() (r rules) {
+	r.add(nft.To(l.Plan.Nodes), demand4Meter.Sample())
+	r.add(nft.To(l.Plan.Nodes6()), demand6Meter.Sample())
+	return r
+}
+
+func (l *layout) refuseNowhere() (r rules) {
+	for _, f := range l.families() {
+		r.add(nft.Out(Tunnel), nft.Via(f.nowhere), nft.Reject)
+	}
+	return r
+}
+
+// pin gives a packet for the outside the mark of its connection's gateway. A
+// connection that has none, or whose gateway has gone, takes the preferred one.
+func (l *layout) pin() (r rules) {
+	for _, p := range l.inside() {
+		r.add(nft.To(p), nft.Accept)
+	}
+	// One rule a gateway: before Linux 6.13 a rule cannot merge two marks.
+	for _, gateway := range l.Gateways {
+		if m, ok := l.marks[gateway]; ok {
+			r.add(m.bits().OnConnection(), m.bits().SetPacket(), nft.Accept)
+		}
+	}
+	// The operator has forwarded a port to a client.
+	r.add(nft.Reply, direct.bits().SetPacket(), nft.Accept)
+	if m, ok := l.marks[l.Preferred]; ok {
+		r.add(m.bits().SetConnection(), m.bits().SetPacket())
+	}
+	return r
+}
+
+func (l *layout) forward() (r rules) {
+	r.add(nft.To(l.Plan.Locators()), nft.Accept)
+	r.add(nft.In(anyTunnel), nft.Goto("from_mesh"))
+	for _, name := range l.Access {
+		for _, f := range l.served() {
+			r.add(nft.In(name), nft.From(f.clients), nft.Goto("from_mesh"))
+		}
+		r.add(nft.In(name), nft.Drop)
+	}
+	for _, name := range l.dedicated() {
+		r.add(nft.In(name), nft.Drop)
+	}
+	r.add(nft.Out(anyTunnel), nft.ClampMSS)
+	return r
+}
+
+// fromMesh lets clients and other nodes reach the mesh, and the outside by an
+// uplink. Connections that have begun outlast Exit, as their NAT does.
+func (l *layout) fromMesh() (r rules) {
+	r.add(nft.ClampMSS)
+	r = append(r, l.refuseNowhere()...)
+	for _, p := range l.inside() {
+		r.add(nft.To(p), nft.Accept)
+	}
+	r.add(nft.Invalid, nft.Drop) // it has no gateway, and NAT would pass it over
+	r.add(nft.Out(anyTunnel), nft.Accept)
+	r.add(nft.Answered, nft.Accept)
+	if l.Exit != "" {
+		for _, name := range l.exits() {
+			for _, p := range l.translated() {
+				r.add(nft.Out(name), nft.From(p), nft.Accept)
+			}
+		}
+	}
+	r.add(nft.Reject)
+	return r
+}
+
+func (l *layout) postrouting() (r rules) {
+	r.add(nft.To(l.Plan.Locators()), nft.Not(nft.Out("lo")), sentMeter.Sample())
+	return r
+}
+
+func (l *layout) sourceNAT() (r rules) {
+	for _, name := range l.exits() {
+		for _, p := range l.translated() {
+			r.add(nft.Out(name), nft.From(p), nft.Masquerade)
+		}
+	}
+	return r
+}
+
+// exits lists the devices that the main table may choose for the mesh's traffic.
+func (l *layout) exits() []string {
+	if l.Exit == "" || slices.Contains(l.Uplinks, l.Exit) {
+		return l.Uplinks
+	}
+	return append(slices.Clone(l.Uplinks), l.Exit)
+}
+
+// inside lists the prefixes of nodes and clients.
+func (l *layout) inside() (list []netip.Prefix) {
+	for _, f := range l.families() {
+		list = append(list, f.nodes)
+	}
+	for _, f := range l.served() {
+		list = append(list, f.clients)
+	}
+	return list
+}
+
+// translated lists the prefixes that a gateway takes to the internet.
+func (l *layout) translated() (list []netip.Prefix) {
+	for _, f := range l.served() {
+		list = append(list, f.nodes, f.clients)
+	}
+	return list
+}

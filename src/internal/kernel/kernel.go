@@ -1,0 +1,190 @@
+package kernel
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"net/netip"
+	"slices"
+	"sync"
+
+	"github.com/mdlayher/netlink"
+
+	"meshcluster/internal/kernel/nft"
+	"meshcluster/internal/kernel/rtnl"
+)
+
+// Kernel is the network namespace that it was opened in. Its methods must be
+// called in that namespace, and only Watch may run beside the others.
+type Kernel struct {
+	log      *slog.Logger
+	routing  rtnl.Conn
+	firewall nft.Table
+	sysctls  sysctls
+
+	// What Watch reads.
+	routingChanges, firewallChanges, samples *netlink.Conn
+
+	mu sync.Mutex // held while the kernel changes, so that Watch sees the outcome
+	layout
+	started bool         // Set has been called
+	inStep  bool         // the kernel was last seen to match the layout
+	raised  map[int]bool // devices that have been brought up once
+}
+
+// layout is a State, and all else that decides what the kernel should hold.
+type layout struct {
+	State
+	links      map[string]link
+	foreign    []rtnl.Address // other people's addresses
+	linkLocals map[string]netip.Addr
+	marks      marks
+	// devicePerFarEnd is set where routes cannot name a tunnel's far end.
+	devicePerFarEnd bool
+}
+
+// Open changes nothing yet. It fails while another Kernel is open in the same
+// network namespace.
+func Open(log *slog.Logger) (*Kernel, error) {
+	k, err := dial(log)
+	if err != nil {
+		return nil, err
+	}
+	if err := k.subscribe(); err != nil {
+		return nil, errors.Join(err, k.Close())
+	}
+	return k, nil
+}
+
+func dial(log *slog.Logger) (*Kernel, error) {
+	routing, err := rtnl.Dial()
+	if err != nil {
+		return nil, err
+	}
+	k := &Kernel{log: log, routing: routing}
+	k.devicePerFarEnd = !routing.HasLightweightTunnels()
+	if k.sysctls.originals, err = k.firewall.Notes(); err != nil {
+		return nil, errors.Join(fmt.Errorf("read nftables, which needs root and nf_tables: %w", err), k.Close())
+	}
+	return k, nil
+}
+
+// Close leaves the kernel as it is, so forwarding goes on.
+func (k *Kernel) Close() error {
+	errs := []error{k.firewall.Close()}
+	for _, c := range []*netlink.Conn{k.routing.Conn, k.routingChanges, k.firewallChanges, k.samples} {
+		if c != nil {
+			errs = append(errs, c.Close())
+		}
+	}
+	return errors.Join(errs...)
+}
+
+// Cleanup removes all that any daemon put in this network namespace, and gives
+// the sysctls their old values.
+func Cleanup() error {
+	k, err := dial(slog.New(slog.DiscardHandler))
+	if err != nil {
+		return err
+	}
+	return errors.Join(k.Set(State{}), k.sysctls.restore(), k.firewall.Delete(), k.Close())
+}
+
+// Set makes the kernel forward as s says, and keeps no reference to s. It
+// carries on past errors. If only s.Forwarding has changed since a call that
+// succeeded, it reads nothing and writes only the difference.
+func (k *Kernel) Set(s State) error {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	old := k.layout
+	k.State, k.started = s.clone(), true
+	if !k.inStep || !k.sameDevices(&old) {
+		return k.repair()
+	}
+	var err error
+	k.marks, err = old.marks.assign(k.Gateways)
+	before, after := old, k.layout
+	dropCommon(&before.Forwarding, &after.Forwarding)
+	stale, putErr := k.put(before.objects(), after.objects())
+	err = errors.Join(err, putErr)
+	if !maps.Equal(k.marks, old.marks) || k.Preferred != old.Preferred || k.Exit != old.Exit {
+		err = errors.Join(err, k.setFirewall())
+	}
+	err = errors.Join(err, k.delete(stale))
+	k.inStep = err == nil
+	return err
+}
+
+// Repair reads the kernel, and mends what differs from the last State. It does
+// nothing before the first Set.
+func (k *Kernel) Repair() error {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if !k.started {
+		return nil
+	}
+	return k.repair()
+}
+
+func (k *Kernel) repair() error {
+	k.inStep = false
+	linkErr := k.setLinks()
+	found, err := k.read()
+	if err != nil || k.links == nil {
+		return errors.Join(linkErr, err)
+	}
+	k.foreign = found.foreign
+	k.chooseLinkLocals(found.addresses)
+	if k.marks == nil {
+		k.marks = found.marks(k.Self)
+	}
+	var markErr error
+	k.marks, markErr = k.marks.assign(k.Gateways)
+	sysctlErr := k.setSysctls()
+	stale, putErr := k.put(found.objects(), k.objects())
+	err = errors.Join(linkErr, markErr, sysctlErr, putErr, k.setFirewall(), k.delete(stale), k.deleteSpareTunnels())
+	k.inStep = err == nil
+	return err
+}
+
+// put adds what is wanted and missing. It returns what is no longer wanted, for
+// deletion once nothing leads to it.
+func (k *Kernel) put(have, want []rtnl.Object) (stale []rtnl.Object, err error) {
+	slots := make(map[rtnl.Object]rtnl.Object, len(have))
+	for _, o := range have {
+		slots[o.Slot()] = o
+	}
+	missing := slices.DeleteFunc(slices.Clone(want), func(o rtnl.Object) bool { return slots[o.Slot()] == o })
+	err = k.each("add", missing, k.routing.Put)
+	for _, o := range want {
+		delete(slots, o.Slot())
+	}
+	return slices.DeleteFunc(have, func(o rtnl.Object) bool { return slots[o.Slot()] == nil }), err
+}
+
+func (k *Kernel) delete(stale []rtnl.Object) error {
+	slices.Reverse(stale)
+	return k.each("delete", stale, k.routing.Delete)
+}
+
+// maxErrors keeps one fault that hits a thousand routes to a readable message.
+const maxErrors = 5
+
+func (k *Kernel) each(verb string, objects []rtnl.Object, do func(rtnl.Object) error) error {
+	var errs []error
+	for _, o := range objects {
+		k.log.Debug("kernel change", verb, o)
+		if err := do(o); err != nil && len(errs) < maxErrors {
+			errs = append(errs, err)
+		}
+	}
+	return errors.Join(errs...)
+}
+
+// sameDevices reports whether two layouts need the same devices and sysctls.
+func (l *layout) sameDevices(other *layout) bool {
+	return l.Self == other.Self && l.Plan == other.Plan &&
+		slices.Equal(l.Backbone, other.Backbone) && slices.Equal(l.Access, other.Access) &&
+		slices.Equal(l.Uplinks, other.Uplinks) && slices.Equal(l.farEnds(), other.farEnds())
+}

@@ -1,0 +1,171 @@
+package nft
+
+import (
+	"encoding/binary"
+	"net"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/google/nftables/expr"
+	"golang.org/x/sys/unix"
+)
+
+// Clause is a test or an action. A rule stops at the first test that fails.
+type Clause []expr.Any
+
+// Rule is a sequence of clauses.
+func Rule(clauses ...Clause) Clause { return slices.Concat(clauses...) }
+
+// Tests and actions that take no argument.
+var (
+	IPv4    = meta(expr.MetaKeyNFPROTO, unix.NFPROTO_IPV4)
+	IPv6    = meta(expr.MetaKeyNFPROTO, unix.NFPROTO_IPV6)
+	Reply   = Clause{&expr.Ct{Key: expr.CtKeyDIRECTION, Register: 1}, equal(1)}
+	Invalid = state(expr.CtStateBitINVALID)
+	// Answered matches connections that have seen both directions, and their errors.
+	Answered = state(expr.CtStateBitESTABLISHED | expr.CtStateBitRELATED)
+
+	Accept     = Clause{&expr.Verdict{Kind: expr.VerdictAccept}}
+	Drop       = Clause{&expr.Verdict{Kind: expr.VerdictDrop}}
+	Reject     = Clause{&expr.Reject{Type: unix.NFT_REJECT_ICMPX_UNREACH, Code: unix.NFT_REJECT_ICMPX_HOST_UNREACH}}
+	NoTrack    = Clause{&expr.Notrack{}}
+	Masquerade = Clause{&expr.Masq{}}
+
+	// ClampMSS lowers the segment size in a TCP SYN to what the route carries.
+	ClampMSS = Rule(meta(expr.MetaKeyL4PROTO, unix.IPPROTO_TCP), Clause{
+		load(expr.PayloadBaseTransportHeader, 13, 1), mask([]byte{tcpSYN}, []byte{0}), equal(tcpSYN),
+		&expr.Rt{Key: expr.RtTCPMSS, Register: 1},
+		&expr.Byteorder{SourceRegister: 1, DestRegister: 1, Op: expr.ByteorderHton, Len: 2, Size: 2},
+		&expr.Exthdr{SourceRegister: 1, Op: expr.ExthdrOpTcpopt, Type: tcpOptionMSS, Offset: 2, Len: 2},
+	})
+)
+
+const (
+	tcpSYN       = 0x02
+	tcpOptionMSS = 2
+)
+
+// Goto goes on in another chain, and does not come back.
+func Goto(chain string) Clause { return Clause{&expr.Verdict{Kind: expr.VerdictGoto, Chain: chain}} }
+
+// Jump goes through another chain, and comes back unless that gives a verdict.
+func Jump(chain string) Clause { return Clause{&expr.Verdict{Kind: expr.VerdictJump, Chain: chain}} }
+
+// In matches the device that a packet came from. A final * matches any ending.
+func In(device string) Clause { return meta(expr.MetaKeyIIFNAME, pattern(device)...) }
+
+// Out matches the device that a packet leaves by, as In does.
+func Out(device string) Clause { return meta(expr.MetaKeyOIFNAME, pattern(device)...) }
+
+// From matches the source address.
+func From(p netip.Prefix) Clause { return within(p, source(p.Addr())) }
+
+// To matches the destination address.
+func To(p netip.Prefix) Clause { return within(p, destination(p.Addr())) }
+
+// Via matches the next hop of the packet's route.
+func Via(a netip.Addr) Clause {
+	key := expr.RtNexthop6
+	if a.Is4() {
+		key = expr.RtNexthop4
+	}
+	return Rule(Family(a), Clause{&expr.Rt{Key: key, Register: 1}, equal(a.AsSlice()...)})
+}
+
+// Family matches the packets of an address's IP version.
+func Family(a netip.Addr) Clause {
+	if a.Is4() {
+		return IPv4
+	}
+	return IPv6
+}
+
+// ICMPv6 matches one type of message.
+func ICMPv6(kind byte) Clause {
+	return Rule(meta(expr.MetaKeyL4PROTO, unix.IPPROTO_ICMPV6), Clause{load(expr.PayloadBaseTransportHeader, 0, 1), equal(kind)})
+}
+
+// Not inverts the last comparison of a test.
+func Not(test Clause) Clause {
+	last := len(test) - 1
+	return Rule(test[:last], Clause{&expr.Cmp{Op: expr.CmpOpNeq, Register: 1, Data: test[last].(*expr.Cmp).Data}})
+}
+
+// Mark is a value for some bits of a packet's or a connection's mark.
+type Mark struct{ Value, Mask uint32 }
+
+// OnPacket tests the packet's mark.
+func (m Mark) OnPacket() Clause { return m.test(&expr.Meta{Key: expr.MetaKeyMARK, Register: 1}) }
+
+// OnConnection tests the connection's mark.
+func (m Mark) OnConnection() Clause { return m.test(&expr.Ct{Key: expr.CtKeyMARK, Register: 1}) }
+
+// SetPacket changes the packet's mark.
+func (m Mark) SetPacket() Clause {
+	return Clause{
+		&expr.Meta{Key: expr.MetaKeyMARK, Register: 1}, mask(word(^m.Mask), word(m.Value)),
+		&expr.Meta{Key: expr.MetaKeyMARK, Register: 1, SourceRegister: true},
+	}
+}
+
+// SetConnection changes the connection's mark.
+func (m Mark) SetConnection() Clause {
+	return Clause{
+		&expr.Ct{Key: expr.CtKeyMARK, Register: 1}, mask(word(^m.Mask), word(m.Value)),
+		&expr.Ct{Key: expr.CtKeyMARK, Register: 1, SourceRegister: true},
+	}
+}
+
+func (m Mark) test(load expr.Any) Clause {
+	return Clause{load, mask(word(m.Mask), word(0)), equal(word(m.Value)...)}
+}
+
+func state(bits uint32) Clause {
+	return Not(Mark{Mask: bits}.test(&expr.Ct{Key: expr.CtKeySTATE, Register: 1}))
+}
+
+func meta(key expr.MetaKey, value ...byte) Clause {
+	return Clause{&expr.Meta{Key: key, Register: 1}, equal(value...)}
+}
+
+func pattern(device string) []byte {
+	if prefix, ok := strings.CutSuffix(device, "*"); ok {
+		return []byte(prefix)
+	}
+	name := make([]byte, unix.IFNAMSIZ)
+	copy(name, device)
+	return name
+}
+
+func within(p netip.Prefix, field expr.Any) Clause {
+	a := p.Masked().Addr()
+	bits := net.CIDRMask(p.Bits(), a.BitLen())
+	return Rule(Family(a), Clause{field, mask(bits, make([]byte, len(bits))), equal(a.AsSlice()...)})
+}
+
+func source(like netip.Addr) expr.Any {
+	if like.Is4() {
+		return load(expr.PayloadBaseNetworkHeader, 12, 4)
+	}
+	return load(expr.PayloadBaseNetworkHeader, 8, 16)
+}
+
+func destination(like netip.Addr) expr.Any {
+	if like.Is4() {
+		return load(expr.PayloadBaseNetworkHeader, 16, 4)
+	}
+	return load(expr.PayloadBaseNetworkHeader, 24, 16)
+}
+
+func load(base expr.PayloadBase, offset, size uint32) expr.Any {
+	return &expr.Payload{DestRegister: 1, Base: base, Offset: offset, Len: size}
+}
+
+func mask(and, xor []byte) expr.Any {
+	return &expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: uint32(len(and)), Mask: and, Xor: xor}
+}
+
+func equal(value ...byte) expr.Any { return &expr.Cmp{Op: expr.CmpOpEq, Register: 1, Data: value} }
+
+func word(v uint32) []byte { return binary.NativeEndian.AppendUint32(nil, v) }
