@@ -30,7 +30,7 @@ type Stream struct {
 	to             netip.Addr
 	id             int
 	request, reply icmp.Type
-	stop           chan struct{}
+	stop           func()
 	sender, reader sync.WaitGroup
 
 	mu       sync.Mutex
@@ -48,7 +48,7 @@ type Echoes struct {
 
 // Ping starts to send an echo every interval.
 func (h *Host) Ping(to netip.Addr, interval time.Duration) (*Stream, error) {
-	s := &Stream{to: to, id: int(uint16(echoID.Add(1))), stop: make(chan struct{})}
+	s := &Stream{to: to, id: int(uint16(echoID.Add(1)))}
 	network := "ip4:1"
 	s.request, s.reply = ipv4.ICMPTypeEcho, ipv4.ICMPTypeEchoReply
 	if to.Is6() {
@@ -61,12 +61,14 @@ func (h *Host) Ping(to netip.Addr, interval time.Duration) (*Stream, error) {
 	if err != nil {
 		return nil, err
 	}
-	s.sender.Go(func() { s.send(interval) })
+	ctx, cancel := context.WithCancel(context.Background())
+	s.stop = cancel
+	s.sender.Go(func() { s.send(ctx, interval) })
 	s.reader.Go(s.read)
 	return s, nil
 }
 
-func (s *Stream) send(interval time.Duration) {
+func (s *Stream) send(ctx context.Context, interval time.Duration) {
 	const payload = 56 // as ping's
 	ticker := time.NewTicker(interval)
 	defer ticker.Stop()
@@ -80,7 +82,7 @@ func (s *Stream) send(interval time.Duration) {
 		s.mu.Unlock()
 		_, _ = s.conn.WriteTo(packet, &net.IPAddr{IP: s.to.AsSlice()}) // no route is a loss like any other
 		select {
-		case <-s.stop:
+		case <-ctx.Done():
 			return
 		case <-ticker.C:
 		}
@@ -129,15 +131,14 @@ func (s *Stream) Await(ctx context.Context, count int) error {
 }
 
 // Stop ends the stream, gives the last answers time to arrive, and sums up.
+// It may be called again.
 func (s *Stream) Stop() Echoes { return s.stopAfter(echoPatience) }
 
 func (s *Stream) stopAfter(patience time.Duration) Echoes {
-	close(s.stop)
+	s.stop()
 	s.sender.Wait()
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
-	defer cancel()
-	for s.outstanding(time.Now().Add(-patience)) && Sleep(ctx, 5*time.Millisecond) == nil {
-		continue
+	for s.outstanding(time.Now().Add(-patience)) {
+		time.Sleep(5 * time.Millisecond)
 	}
 	s.conn.Close()
 	s.reader.Wait()
