@@ -26,6 +26,7 @@ type command struct {
 var commands = []command{
 	{"demo", "", "show a client going online and surviving a transit node's death", runDemo},
 	{"run", "TOPOLOGY", "run a NetJSON file, grid:5x5 or line:4 until Ctrl-C", runLab},
+	{"sim", "TOPOLOGY", "run the same protocol code on virtual time", runSim},
 	{"bench", "[SCENARIO...]", "measure meshcluster beside babeld", runBench},
 }
 

@@ -12,9 +12,10 @@ import (
 // wants sums up what the kernel should be doing, cheaply enough to be compared
 // after every event.
 type wants struct {
-	routes, neighbors, gateways, clients int // revisions
-	root                                 mesh.NodeID
-	exit                                 string
+	routes, neighbors, gateways int // revisions
+	clients                     uint64
+	root                        mesh.NodeID
+	exit                        string
 }
 
 // Revision changes whenever Forwarding does.
@@ -25,11 +26,17 @@ func (m *Member) Revision() Revision { return Revision{m.wants} }
 
 func (m *Member) reviseWants(now time.Time, exit string) time.Time {
 	roots := m.Router.Backbone().Roots()
+	was := m.Gateways.Preferred()
 	changed, next := m.Gateways.Update(now, roots)
+	if m.Gateways.Preferred() != was {
+		m.logGateway(now)
+		next = now // for the survey
+	}
 	if changed {
 		m.wants.gateways++
 	}
 	m.wants.routes, m.wants.neighbors, m.wants.exit = m.Router.Routing.Revision(), m.Router.Links.Revision(), exit
+	m.wants.clients = m.Directory.Generation()
 
 	switch {
 	case m.services != 0:
@@ -44,6 +51,15 @@ func (m *Member) reviseWants(now time.Time, exit string) time.Time {
 	return next
 }
 
+func (m *Member) logGateway(now time.Time) {
+	gateway := m.Gateways.Preferred()
+	if gateway == 0 {
+		m.log.Warn("no gateway is in reach")
+		return
+	}
+	m.Survey.Resolve(now, []mesh.NodeID{gateway}, func() { m.log.Info("online", "gateway", m.NameOf(gateway)) })
+}
+
 // Forwarding is what the kernel should be doing.
 func (m *Member) Forwarding() kernel.Forwarding {
 	f := kernel.Forwarding{
@@ -51,6 +67,7 @@ func (m *Member) Forwarding() kernel.Forwarding {
 		Gateways:  m.Gateways.Gateways(),
 		Preferred: m.Gateways.Preferred(),
 		Exit:      m.wants.exit,
+		Clients:   m.Directory.Clients(),
 	}
 	for _, n := range m.Router.Links.Neighbors() {
 		f.Neighbors = append(f.Neighbors, n.Peer)
@@ -63,4 +80,16 @@ func (m *Member) Forwarding() kernel.Forwarding {
 		}
 	}
 	return f
+}
+
+// Traffic takes the kernel's news of the data that it forwards.
+func (m *Member) Traffic(now time.Time, event kernel.Event) {
+	switch e := event.(type) {
+	case kernel.Sent:
+		m.Router.Links.DataSent(now, e.To)
+	case kernel.Heard:
+		m.Router.Links.DataHeard(now, e.From)
+	case kernel.Demand:
+		m.Router.Routing.Want(now, e.Node)
+	}
 }

@@ -1,14 +1,18 @@
 package node
 
 import (
+	"cmp"
+	"log/slog"
 	"math/rand/v2"
 	"time"
 
+	"meshcluster/internal/access"
 	"meshcluster/internal/backbone"
 	"meshcluster/internal/bootstrap/enrol"
 	"meshcluster/internal/bootstrap/identity"
 	"meshcluster/internal/bootstrap/settings"
 	"meshcluster/internal/mesh"
+	"meshcluster/internal/relay/dhcp4"
 	"meshcluster/internal/router"
 	"meshcluster/internal/router/aodv"
 	"meshcluster/internal/router/gateway"
@@ -21,13 +25,16 @@ type Member struct {
 	identity.Subject
 	Mesh identity.Fingerprint
 
-	Router   *router.Router
-	Gateways *gateway.Choice
-	Survey   *survey.Service
-	Settings *settings.Service
+	Router    *router.Router
+	Gateways  *gateway.Choice
+	Survey    *survey.Service
+	Settings  *settings.Service
+	Access    *access.Point
+	Directory *access.Directory
 
 	services backbone.Services
 	wants    wants
+	log      *slog.Logger
 }
 
 func newMember(now time.Time, n *Node, past aodv.Past) *Member {
@@ -37,6 +44,7 @@ func newMember(now time.Time, n *Node, past aodv.Past) *Member {
 		Mesh:     grant.Mesh.Fingerprint(),
 		Gateways: gateway.NewChoice(now, config.Past.Gateways, config.Past.Preferred),
 		wants:    wants{root: config.Past.Root},
+		log:      config.Log,
 	}
 	m.Router = router.New(now, router.Config{
 		Self:   m.Node,
@@ -51,7 +59,30 @@ func newMember(now time.Time, n *Node, past aodv.Past) *Member {
 	m.Survey = survey.New(m.Router.Backbone(), m.report)
 	m.Router.Serve(backbone.PortSurvey, m.Survey)
 	m.startBootstrap(config, &n.Outbox)
+	m.startAccess(now, n)
 	return m
+}
+
+func (m *Member) startAccess(now time.Time, n *Node) {
+	r, past := m.Router, n.config.Past
+	m.Access = access.NewPoint(access.Config{
+		Self:     m.Node,
+		Settings: m.Settings.Document().Settings,
+		Backbone: r.Backbone(),
+		Send:     func(reply dhcp4.Reply) { n.Replies = append(n.Replies, reply) },
+		Log:      m.log,
+	})
+	m.Access.Restore(now, past.Leases)
+	r.Serve(backbone.PortAccess, m.Access)
+
+	m.Directory = access.NewDirectory(m.Node, m.Plan(), r.Backbone(), m.log)
+	m.Directory.Inherit(now, past.Clients)
+	r.Serve(backbone.PortDirectory, m.Directory)
+}
+
+func (m *Member) adoptSettings(now time.Time, d identity.Document) {
+	m.Router.Links.SetMetric(now, d.Settings.Metric)
+	m.Access.Configure(d.Settings)
 }
 
 func (m *Member) startBootstrap(config Config, outbox *router.Outbox) {
@@ -60,7 +91,7 @@ func (m *Member) startBootstrap(config Config, outbox *router.Outbox) {
 		State:    config.State,
 		Backbone: r.Backbone(),
 		Save:     config.Store.SaveDocument,
-		Adopted:  func(now time.Time, d identity.Document) { r.Links.SetMetric(now, d.Settings.Metric) },
+		Adopted:  m.adoptSettings,
 		Log:      config.Log,
 	})
 	r.Gossip = m.Settings
@@ -104,4 +135,17 @@ func (m *Member) report() survey.Report {
 		}
 	}
 	return r
+}
+
+// NameOf is a node's name if it is known, and otherwise its number.
+func (m *Member) NameOf(id mesh.NodeID) string {
+	if id == m.Node {
+		return m.Name
+	}
+	for _, n := range m.Router.Links.Neighbors() {
+		if n.Node == id {
+			return n.Name
+		}
+	}
+	return cmp.Or(m.Survey.Name(id), id.String())
 }

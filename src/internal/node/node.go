@@ -15,6 +15,7 @@ import (
 	"meshcluster/internal/bootstrap/identity"
 	"meshcluster/internal/kernel"
 	"meshcluster/internal/mesh"
+	"meshcluster/internal/relay/dhcp4"
 	"meshcluster/internal/router"
 	"meshcluster/internal/router/aodv"
 	"meshcluster/internal/router/gateway"
@@ -33,7 +34,8 @@ type Store interface {
 
 // Past is what an earlier daemon left, and is zero after a reboot.
 type Past struct {
-	Seqno *uint16
+	Seqno  *uint16
+	Leases []dhcp4.Lease
 	kernel.Forwarding
 }
 
@@ -49,9 +51,10 @@ type Config struct {
 
 // Node is a newcomer until it has enrolled, and then has a Member.
 type Node struct {
-	Outbox router.Outbox
-	Health *gateway.Health
-	Member *Member
+	Outbox  router.Outbox
+	Replies []dhcp4.Reply // to be sent to clients
+	Health  *gateway.Health
+	Member  *Member
 
 	config   Config
 	joiner   *enrol.Joiner

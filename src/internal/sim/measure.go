@@ -1,6 +1,10 @@
 package sim
 
-import "time"
+import (
+	"time"
+
+	"meshcluster/internal/lab/topology"
+)
 
 // Online returns nil if every host with power has a way to the internet and back.
 func (s *Sim) Online() error {
@@ -18,6 +22,14 @@ type Figures struct {
 	// ParentChanges is for each node, in all of its trees together, in ten minutes.
 	ParentChanges  float64
 	BytesPerSecond float64
+}
+
+// BestEchoOdds is what Figures.EchoOdds would be on the best possible paths.
+func BestEchoOdds(t topology.Topology) (mean float64) {
+	for _, odds := range t.BestEcho() {
+		mean += odds / float64(len(t.Nodes))
+	}
+	return mean
 }
 
 // Measure lets time pass, in which no daemon may stop.

@@ -3,6 +3,7 @@ package link
 import (
 	"math"
 	"net/netip"
+	"slices"
 	"time"
 
 	"meshcluster/internal/mesh"
@@ -41,7 +42,8 @@ func (t *Table) advanceHello(now time.Time) time.Time {
 	if !mesh.Due(t.pace.next, now) {
 		return t.pace.next
 	}
-	interval := t.pace.sent(now, t.config.Random)
+	busy := slices.ContainsFunc(t.neighbors, func(n *Neighbor) bool { return now.Before(n.watch.busyUntil) })
+	interval := t.pace.sent(now, busy, t.config.Random)
 	var flags uint8
 	if now.Before(t.config.ResumeUntil) {
 		flags = flagResuming

@@ -9,8 +9,8 @@ const (
 	// historyLength is about twenty idle minutes. A shorter memory is so noisy
 	// that chance picks the paths.
 	historyLength = 256
-	// recentLength is the stretch in which a real change is looked for.
-	recentLength = 16
+	// A real change is looked for in recent stretches of these lengths.
+	shortestStretch, longestStretch = 8, 32
 )
 
 // history records which of a neighbour's hellos arrived.
@@ -26,7 +26,7 @@ type history struct {
 func (h *history) record(seq uint16, maxMissed int) bool {
 	gap := int(int16(seq - h.seq))
 	switch {
-	case !h.synced || gap > historyLength || gap < -recentLength:
+	case !h.synced || gap > historyLength || gap < -longestStretch:
 		gap = 1 // its numbering has started afresh
 	case gap <= 0:
 		if -gap < h.length {
@@ -39,8 +39,10 @@ func (h *history) record(seq uint16, maxMissed int) bool {
 		h.push(0)
 	}
 	h.push(1)
-	if h.changed() {
-		h.bits, h.length = [len(h.bits)]uint64{h.recent()}, recentLength
+	for stretch := shortestStretch; stretch <= longestStretch; stretch *= 2 {
+		if h.changedIn(stretch) {
+			h.bits, h.length = [len(h.bits)]uint64{h.last(stretch)}, stretch
+		}
 	}
 	return true
 }
@@ -54,7 +56,7 @@ func (h *history) push(bit uint64) {
 	h.length = min(h.length+1, historyLength)
 }
 
-func (h *history) recent() uint64 { return h.bits[0] & (1<<recentLength - 1) }
+func (h *history) last(stretch int) uint64 { return h.bits[0] & (1<<stretch - 1) }
 
 func (h *history) arrived() int {
 	count := 0
@@ -68,17 +70,18 @@ func (h *history) arrived() int {
 // a short history counts for less.
 func (h *history) delivery() float64 { return estimate(h.arrived(), h.length) }
 
-// changed reports whether recent hellos differ from the older ones by more than
+// changedIn reports whether recent hellos differ from the older ones by more than
 // chance explains. The older ones then describe a link that no longer exists.
-func (h *history) changed() bool {
-	older := h.length - recentLength
-	if older < recentLength {
+func (h *history) changedIn(stretch int) bool {
+	older := h.length - stretch
+	if older < 2*shortestStretch {
 		return false
 	}
-	recent := bits.OnesCount64(h.recent())
+	recent := bits.OnesCount64(h.last(stretch))
 	p := estimate(h.arrived()-recent, older)
-	deviation := math.Sqrt(recentLength * p * (1 - p) * float64(h.length) / float64(older))
-	return math.Abs(float64(recent)-recentLength*p) > 3.5*deviation+1.5
+	expected := float64(stretch) * p
+	deviation := math.Sqrt(expected * (1 - p) * float64(h.length) / float64(older))
+	return math.Abs(float64(recent)-expected) > 3.5*deviation+1.5
 }
 
 // estimate is Laplace's rule of succession.

@@ -7,6 +7,7 @@ import (
 
 const (
 	idleInterval  = 5 * time.Second
+	busyInterval  = time.Second
 	eagerInterval = 200 * time.Millisecond
 	// eagerHellos measure a new link in about twenty seconds.
 	eagerHellos = 80
@@ -21,7 +22,8 @@ const (
 	minHelloGap = 25 * time.Millisecond
 )
 
-// pace decides when hellos are sent: quickly while links are new, then slowly.
+// pace decides when hellos are sent: quickly while links are new or in use,
+// and otherwise slowly.
 type pace struct {
 	last, next time.Time
 	eager      int // hellos left before the idle interval is reached
@@ -53,9 +55,12 @@ func (p *pace) soon(now time.Time, random *rand.Rand) {
 }
 
 // sent schedules the next hello, and returns the longest that it may take.
-func (p *pace) sent(now time.Time, random *rand.Rand) time.Duration {
+func (p *pace) sent(now time.Time, busy bool, random *rand.Rand) time.Duration {
 	// The interval doubles with every second one of the last ten eager hellos.
 	interval := min(eagerInterval<<max(5-p.eager/2, 0), idleInterval)
+	if busy {
+		interval = min(interval, busyInterval)
+	}
 	p.eager = max(p.eager-1, 0)
 	p.last, p.next = now, now.Add(jitter(interval, random))
 	return interval

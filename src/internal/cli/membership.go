@@ -1,0 +1,67 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+
+	"meshcluster/internal/control"
+)
+
+const maxPaste = 4096
+
+func create(c *call) error {
+	state, err := c.root.Create()
+	if err != nil {
+		return err
+	}
+	fmt.Fprintf(c.stdout, "Created the mesh %q (%v), with %s as its manager.\nRun 'meshcluster invite', and give that line to 'meshcluster join' on the other nodes.\n",
+		state.Grant.Document.Settings.Name, state.Grant.Mesh.Fingerprint(), state.Grant.Certificate.Name)
+	c.tellDaemon()
+	return nil
+}
+
+func invite(c *call) error {
+	invite, err := c.root.Store().Invite()
+	if err == nil {
+		fmt.Fprintln(c.stdout, invite)
+	}
+	return err
+}
+
+func join(c *call) error {
+	// A paste with a space in it arrives as several words.
+	text := strings.Join(c.operands, " ")
+	if text == "-" {
+		pasted, err := io.ReadAll(io.LimitReader(c.stdin, maxPaste))
+		if err != nil {
+			return err
+		}
+		text = string(pasted)
+	}
+	invite, err := c.root.Join(text)
+	if err != nil {
+		return err
+	}
+	fmt.Fprintf(c.stdout, "Stored the invite to mesh %v. 'meshcluster status' shows how enrolment goes.\n", invite.Mesh)
+	c.tellDaemon()
+	return nil
+}
+
+// tellDaemon does not fail the command, whose work is done.
+func (c *call) tellDaemon() {
+	if err := control.Call(c.root.RunDir(), "reload", nil, nil); err != nil && !errors.Is(err, control.ErrNotRunning) {
+		fmt.Fprintln(c.stderr, "meshcluster: the running daemon has not taken this up:", err)
+	}
+}
+
+func check(c *call) error {
+	_, configErr := c.root.Config()
+	_, stateErr := c.root.Store().Load()
+	if err := errors.Join(configErr, stateErr); err != nil {
+		return err
+	}
+	fmt.Fprintln(c.stdout, c.root.ConfigFile(), "is valid.")
+	return nil
+}

@@ -1,0 +1,118 @@
+package cli
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"strings"
+	"text/tabwriter"
+
+	"meshcluster/internal/control"
+	"meshcluster/internal/logging"
+	"meshcluster/internal/view"
+)
+
+// table lines up rows of cells.
+type table struct{ *tabwriter.Writer }
+
+func (t table) row(cells ...any) {
+	words := make([]string, len(cells))
+	for i, cell := range cells {
+		words[i] = logging.Printable(fmt.Sprint(cell))
+	}
+	fmt.Fprintln(t, strings.Join(words, "\t"))
+}
+
+// show asks the daemon for a view, and prints it as JSON or as a table.
+func show[View any](c *call, method string, draw func(table, View)) error {
+	var raw json.RawMessage
+	err := control.Call(c.root.RunDir(), method, nil, &raw)
+	if errors.Is(err, control.ErrNotRunning) {
+		return fmt.Errorf("%w: start it with 'meshcluster run', or as a service", err)
+	} else if err != nil {
+		return err
+	}
+	if c.json || draw == nil {
+		out := json.NewEncoder(c.stdout)
+		out.SetIndent("", "  ")
+		return out.Encode(raw)
+	}
+	var v View
+	if err := json.Unmarshal(raw, &v); err != nil {
+		return err
+	}
+	t := table{tabwriter.NewWriter(c.stdout, 0, 0, 2, ' ', 0)}
+	draw(t, v)
+	return t.Flush()
+}
+
+func status(c *call) error {
+	return show(c, "status", func(t table, s view.Status) {
+		t.row("Node", s.Name)
+		if s.State == view.Member {
+			drawMembership(t, s)
+		} else {
+			t.row("State", s.State+": "+s.Detail)
+		}
+		for _, d := range s.Devices {
+			t.row("Device "+d.Name, d.Role+", "+d.State)
+		}
+		n := s.Counters
+		t.row("Packets", fmt.Sprintf("%d received; %d malformed, %d unauthenticated, %d replayed", n.Received, n.Malformed, n.Unauthenticated, n.Replayed))
+		t.row("Version", s.Version)
+	})
+}
+
+func drawMembership(t table, s view.Status) {
+	t.row("State", fmt.Sprintf("%s, number %d", either(s.Manager, "manager", "member"), s.ID))
+	t.row("Mesh", fmt.Sprintf("%s (%s), metric %s", s.Mesh, s.MeshID, s.Metric))
+	t.row("Addresses", fmt.Sprintf("%v, %v", s.IPv4, s.IPv6))
+	t.row("Internet", either(s.Online, "through "+s.Gateway, "no gateway is in reach"))
+	t.row("Neighbors", s.Neighbors)
+	t.row("Routes", s.Routes)
+	t.row("Clients", s.Clients)
+}
+
+func neighbors(c *call) error {
+	return show(c, "neighbors", func(t table, v view.Neighbors) {
+		t.row("NAME", "DEVICE", "STATE", "IN", "OUT", "RATE", "COST", "ADDRESS")
+		for _, n := range v.Neighbors {
+			rate := either(n.RateMbit > 0, fmt.Sprint(n.RateMbit, " Mbit/s"), "-")
+			t.row(n.Name, n.Device, n.State, percent(n.DeliveryIn), percent(n.DeliveryOut), rate, orDash(n.Cost), n.Address)
+		}
+	})
+}
+
+func routes(c *call) error {
+	return show(c, "routes", func(t table, v view.Routes) {
+		t.row("NAME", "ADDRESS", "KIND", "VIA", "DEVICE", "HOPS", "COST")
+		for _, r := range v.Routes {
+			t.row(r.Name, r.Address, r.Kind, r.Via, r.Device, orDash(r.Hops), orDash(r.Cost))
+		}
+	})
+}
+
+func gateways(c *call) error {
+	return show(c, "gateways", func(t table, v view.Gateways) {
+		t.row("NAME", "VIA", "HOPS", "COST", "CHOSEN")
+		for _, g := range v.Gateways {
+			t.row(g.Name, orDash(g.Via), g.Hops, g.Cost, either(g.Chosen, "yes", "no"))
+		}
+	})
+}
+
+func topology(c *call) error { return show[any](c, "topology", nil) }
+
+func percent(share float64) string { return fmt.Sprintf("%.0f%%", 100*share) }
+
+func orDash[T comparable](v T) string {
+	var zero T
+	return either(v != zero, fmt.Sprint(v), "-")
+}
+
+func either(condition bool, yes, no string) string {
+	if condition {
+		return yes
+	}
+	return no
+}
