@@ -31,9 +31,14 @@ type Conn struct {
 }
 
 // Listen opens the server's port on a device, beside any other server that
-// holds it for all devices with SO_REUSEADDR, as dnsmasq does.
+// holds it for all devices with SO_REUSEADDR, as dnsmasq does when run with
+// --bind-dynamic or --bind-interfaces.
 func Listen(device string) (*Conn, error) {
 	c, err := listen(device)
+	if errors.Is(err, unix.EADDRINUSE) {
+		return nil, fmt.Errorf("serving DHCP on %s: %w: another DHCP server does not share its port; "+
+			"give dnsmasq --bind-dynamic (on OpenWrt, option nonwildcard '1')", device, unix.EADDRINUSE)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("serving DHCP on %s: %w", device, err)
 	}
