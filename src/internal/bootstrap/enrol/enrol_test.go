@@ -1,6 +1,7 @@
 package enrol
 
 import (
+	"encoding/hex"
 	"errors"
 	"net/netip"
 	"strings"
@@ -110,7 +111,7 @@ func TestSwitchesFromASilentNeighbour(t *testing.T) {
 	n := newNetwork(t, 1, 4, mesh.DefaultSettings())
 	n.connect(0, 1, 1)
 	n.connect(0, 2, 1)
-	n.pass(time.Minute)
+	n.pass(30 * time.Second)
 	n.nodes[1].swallows = true
 	n.connect(3, 1, 1)
 	n.connect(3, 2, 1)
@@ -251,4 +252,14 @@ func FuzzMessages(f *testing.F) {
 			t.Fatal("noise led to enrolment")
 		}
 	})
+}
+
+// The recording stands for routers in the field: it must always be understood.
+func TestRecordedHelloIsStillWelcome(t *testing.T) {
+	n, _ := pair(t)
+	hello, _ := hex.DecodeString("fe800000000000006d63000000000001056d657368300310b0bb1aeb0ba772e498a12319cf0ec1" +
+		"000000014a12fdab13c0a039c3146f6714c19f1b14332171e9f3438fcf24a0668c4bea46cb5b1421499b9dfa0592057626062b53")
+	if err := n.authority.Receive(n.now, 1, hello); err != nil || len(n.authority.sessions) != 1 {
+		t.Fatalf("%v, %d sessions", err, len(n.authority.sessions))
+	}
 }
