@@ -132,6 +132,6 @@ func (r *Router) adopt(now time.Time, d *destination, o *treeOffer) {
 		t.reconsiderAt = now.Add(shortDwell) // a better offer may need soliciting
 	}
 	t.adopted, t.rivalSince = now, time.Time{}
-	t.soliciting.restart()
+	t.restartSoliciting()
 	r.renewSubtree(now, d)
 }

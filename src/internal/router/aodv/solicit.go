@@ -28,8 +28,8 @@ type soliciting struct {
 	passedOn bool
 }
 
-// restart is for a change of parent, after which old attempts do not count.
-func (s *soliciting) restart() { *s = soliciting{waiting: s.waiting} }
+// restartSoliciting is for a change of parent, after which old attempts do not count.
+func (s *soliciting) restartSoliciting() { *s = soliciting{waiting: s.waiting} }
 
 func solicitMessage(node mesh.NodeID, wanted seqno) wire.Message {
 	return wire.Message{Type: wire.Solicit, Rows: []wire.Row{{Node: node, Record: wire.Fields{}.Put16(uint16(wanted))}}}

@@ -35,9 +35,9 @@ func newPace(now time.Time) pace { return pace{next: now, allowance: maxAllowanc
 
 // hurry asks that the next few hellos be quick ones.
 func (p *pace) hurry(now time.Time, hellos int) {
-	earned := now.Sub(p.refilled) / allowanceRate
-	p.refilled = p.refilled.Add(earned * allowanceRate)
-	p.allowance = int(min(int64(p.allowance)+int64(earned), maxAllowance))
+	elapsed := now.Sub(p.refilled)
+	p.refilled = now.Add(-(elapsed % allowanceRate))
+	p.allowance = min(p.allowance+int(elapsed/allowanceRate), maxAllowance)
 
 	granted := min(max(hellos-p.eager, 0), p.allowance)
 	p.eager += granted
