@@ -139,6 +139,10 @@ func (l *layout) pin() (r rules) {
 func (l *layout) forward() (r rules) {
 	r.add(nft.To(l.Plan.Locators()), nft.Accept)
 	r.add(nft.In(anyTunnel), nft.Goto("from_mesh"))
+	// With br_netfilter, frames between a bridge's ports come by here too.
+	for _, name := range slices.Concat(l.Access, l.Backbone) {
+		r.add(nft.In(name), nft.Out(name), nft.Accept)
+	}
 	for _, name := range l.Access {
 		for _, f := range l.served() {
 			r.add(nft.In(name), nft.From(f.clients), nft.Goto("from_mesh"))

@@ -78,6 +78,9 @@ func (l *layout) addresses() (list []rtnl.Object) {
 	for _, f := range l.families() {
 		add(Tunnel, host(f.self))
 	}
+	for _, node := range l.farEnds() {
+		add(farEndName(node), host(l.Plan.IPv4(l.Self))) // or even a loose rp_filter is strict
+	}
 	for _, name := range l.Access {
 		add(name, netip.PrefixFrom(l.Plan.Router(), l.Plan.Clients.Bits()))
 	}

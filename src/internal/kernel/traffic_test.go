@@ -11,9 +11,12 @@ import (
 	"testing"
 	"time"
 
+	"github.com/google/nftables"
+	"github.com/google/nftables/expr"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"meshcluster/internal/kernel/nft"
 	"meshcluster/internal/mesh"
 	"meshcluster/internal/nstest"
 )
@@ -148,6 +151,47 @@ func TestTheOperatorsTrafficIsLeftAlone(t *testing.T) {
 	if _, err := l.remote.dialWith(net.Dialer{}, "tcp", "192.168.1.2"); !errors.Is(err, unix.EHOSTUNREACH) {
 		t.Errorf("a client calls the LAN: got %v, want unreachable", err)
 	}
+}
+
+func TestAForwardedPortIsAnsweredByItsUplink(t *testing.T) {
+	l := newLab(t, func(l *lab) { l.east.Preferred = l.west.Self })
+	l.local.serve(localClient)
+	l.east.do(func() error {
+		var c nftables.Conn
+		table := c.AddTable(&nftables.Table{Family: nftables.TableFamilyINet, Name: "operator"})
+		chain := c.AddChain(&nftables.Chain{
+			Table: table, Name: "ports", Type: nftables.ChainTypeNAT,
+			Hooknum: nftables.ChainHookPrerouting, Priority: nftables.ChainPriorityNATDest,
+		})
+		c.AddRule(&nftables.Rule{Table: table, Chain: chain, Exprs: nft.Rule(nft.In("wan"), nft.IPv4, nft.Clause{
+			&expr.Immediate{Register: 1, Data: netip.MustParseAddr(localClient).AsSlice()},
+			&expr.NAT{Type: expr.NATTypeDestNAT, Family: unix.NFPROTO_IPV4, RegAddrMin: 1},
+		})})
+		return c.Flush()
+	})
+	// The other gateway would otherwise pass the answer on as it is.
+	l.west.Exit = ""
+	l.west.set()
+	c, err := l.internet.dialWith(net.Dialer{LocalAddr: &net.UDPAddr{IP: net.ParseIP(server)}}, "udp", eastPublic)
+	must(t, err)
+	seenAs(t, c, server)
+}
+
+func TestClientsOnOneBridgeTalkAsTheyLike(t *testing.T) {
+	n, a, b := newNode(t, 1), newBox(t), newBox(t)
+	bridge := &netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: "access"}}
+	n.do(func() error { return netlink.LinkAdd(bridge) })
+	for i, c := range []*box{a, b} {
+		name := fmt.Sprint("port", i)
+		nstest.Connect(t, n.Namespace, name, c.Namespace, "eth0")
+		c.address("eth0", fmt.Sprintf("169.254.0.%d/16", i+1))
+		device := n.link(name)
+		n.do(func() error { return netlink.LinkSetMaster(device, bridge) })
+	}
+	n.Access = []string{"access"}
+	n.set()
+	b.serve("169.254.0.2")
+	a.reaches("169.254.0.2", "169.254.0.1")
 }
 
 func socketOption(t *testing.T, c net.Conn, level, option int) (value int) {
@@ -396,7 +440,6 @@ func TestOneDevicePerFarEnd(t *testing.T) {
 		n.stop()
 		n.devicePerFarEnd = true
 		n.start()
-		n.sysctl("ipv4/conf/all/rp_filter", "0")
 		n.set()
 		n.inherits(n.State)
 	}

@@ -31,8 +31,8 @@ func (k *Kernel) subscribe() (err error) {
 	if k.firewallChanges, err = listen(unix.NETLINK_NETFILTER, unix.NFNLGRP_NFTABLES); err != nil {
 		return err
 	}
+	// Close makes the table dial again, and so tell of its socket.
 	k.firewall.Dialed = func(c *netlink.Conn) error { return ignore(k.firewallChanges, c) }
-	// Closing the firewall's socket makes it dial again.
 	return errors.Join(ignore(k.routingChanges, k.routing.Conn), k.firewall.Close())
 }
 
@@ -49,14 +49,20 @@ func listen(protocol int, groups ...uint32) (*netlink.Conn, error) {
 	return c, nil
 }
 
-// ignore has the kernel keep from a listener the news of what a writer did.
+// ignore has the kernel keep from a listener the news of what a writer did, and
+// of its own neighbour discovery, which grows with the number of clients.
 func ignore(listener, writer *netlink.Conn) error {
-	const portOffset = 12 // in a netlink header
-	// A filter loads words in network order, and netlink's are in the host's.
+	const typeOffset, portOffset = 4, 12 // in a netlink header
+	// A filter loads numbers in network order, and netlink's are in the host's.
 	port := binary.BigEndian.Uint32(binary.NativeEndian.AppendUint32(nil, writer.PID()))
+	neighbor := binary.BigEndian.Uint16(binary.NativeEndian.AppendUint16(nil, unix.RTM_NEWNEIGH))
+	const jumpIfEqual = unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K
 	return listener.SetBPF([]bpf.RawInstruction{
 		{Op: unix.BPF_LD | unix.BPF_W | unix.BPF_ABS, K: portOffset},
-		{Op: unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K, K: port, Jf: 1},
+		{Op: jumpIfEqual, K: port, Jt: 3},
+		{Op: jumpIfEqual, K: 0, Jf: 3},
+		{Op: unix.BPF_LD | unix.BPF_H | unix.BPF_ABS, K: typeOffset},
+		{Op: jumpIfEqual, K: uint32(neighbor), Jf: 1},
 		{Op: unix.BPF_RET | unix.BPF_K, K: 0},
 		{Op: unix.BPF_RET | unix.BPF_K, K: 1<<32 - 1},
 	})

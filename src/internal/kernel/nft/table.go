@@ -126,7 +126,10 @@ func (t *Table) addAll(r Ruleset, afresh bool) error {
 	}
 	notes := t.conn.AddChain(Chain{Name: notesChain}.declaration())
 	for _, note := range r.Notes {
-		t.conn.AddRule(&nftables.Rule{Table: table, Chain: notes, UserData: userdata.AppendString(nil, userdata.TypeComment, note)})
+		t.conn.AddRule(&nftables.Rule{
+			Table: table, Chain: notes, Exprs: Accept, // nft cannot load a saved rule that does nothing
+			UserData: userdata.AppendString(nil, userdata.TypeComment, note),
+		})
 	}
 	return nil
 }
