@@ -1,16 +1,11 @@
 package daemon
 
 import (
-	"crypto/rand"
 	"errors"
-	mathrand "math/rand/v2"
 	"time"
 
 	"meshcluster/internal/bootstrap/identity"
-	"meshcluster/internal/config"
 	"meshcluster/internal/kernel"
-	"meshcluster/internal/node"
-	"meshcluster/internal/router/gateway"
 )
 
 // membership is what a running node cannot take up without starting afresh.
@@ -77,40 +72,6 @@ func (d *Daemon) reload(now time.Time) error {
 		d.configureNode(now)
 	}
 	return d.level.UnmarshalText([]byte(c.Node.LogLevel))
-}
-
-func (d *Daemon) configureNode(now time.Time) {
-	var uplinks []gateway.Uplink
-	for _, u := range d.config.Uplinks {
-		uplinks = append(uplinks, gateway.Uplink{Device: u.Device, Targets: u.Probes})
-	}
-	d.node.Health.SetUplinks(now, uplinks)
-	d.plane.stale = true
-	if len(d.config.Backbones) == 0 {
-		d.log.Warn("no backbone section is configured, so this node has no neighbours")
-	}
-}
-
-func (d *Daemon) newNode(now time.Time, c *config.Config, state identity.State) *node.Node {
-	var past node.Past
-	self, forwarding, err := d.plane.kernel.Inherited()
-	if err != nil {
-		d.log.Warn("cannot read what an earlier daemon left in the kernel", "error", err)
-	} else if state.Grant != nil && self == state.Grant.Certificate.Node {
-		past.Forwarding = forwarding
-		d.notes.load(&past)
-		d.log.Info("carrying on from an earlier daemon", "routes", len(past.Routes))
-	}
-	var seed [32]byte
-	rand.Read(seed[:])
-	return node.New(now, node.Config{
-		State:  state,
-		Name:   c.Node.Name,
-		Store:  d.root.Store(),
-		Past:   past,
-		Random: mathrand.NewChaCha8(seed),
-		Log:    d.log,
-	})
 }
 
 // dropNode is for a node that has left its mesh, or taken another invite.
