@@ -105,6 +105,9 @@ func (t *Table) assess(now time.Time, n *Neighbor) {
 	if n.Usable() {
 		n.cost = n.price(t.config.Metric)
 	}
+	if n.state != was {
+		t.transitions++
+	}
 	switch {
 	case n.Usable() && (was != Up || n.outOfStep):
 		if was != Up {

@@ -67,12 +67,13 @@ type Config struct {
 
 // Table holds the neighbours on all devices.
 type Table struct {
-	config    Config
-	devices   []*device
-	neighbors []*Neighbor
-	pace      pace
-	batches   uint32
-	revision  int
+	config      Config
+	devices     []*device
+	neighbors   []*Neighbor
+	pace        pace
+	batches     uint32
+	revision    int
+	transitions int
 }
 
 type device struct {
@@ -90,6 +91,9 @@ func (t *Table) Neighbors() []*Neighbor { return t.neighbors }
 
 // Revision changes whenever a neighbour is met or forgotten.
 func (t *Table) Revision() int { return t.revision }
+
+// Transitions changes whenever a link's state does.
+func (t *Table) Transitions() int { return t.transitions }
 
 // Find returns the neighbour at a peer address, or nil.
 func (t *Table) Find(peer mesh.Peer) *Neighbor {
