@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"meshcluster/internal/backbone"
+	"meshcluster/internal/kernel/rtnl"
 	"meshcluster/internal/mesh"
 )
 
@@ -60,4 +61,13 @@ func clientsNotIn(clients, others map[netip.Addr]mesh.NodeID) map[netip.Addr]mes
 		}
 	}
 	return rest
+}
+
+// without lists the objects that are not among the others.
+func without(objects, others []rtnl.Object) []rtnl.Object {
+	among := make(map[rtnl.Object]bool, len(others))
+	for _, o := range others {
+		among[o] = true
+	}
+	return slices.DeleteFunc(slices.Clone(objects), func(o rtnl.Object) bool { return among[o] })
 }

@@ -1,10 +1,12 @@
 package kernel
 
 import (
+	"math"
 	"slices"
 
 	"github.com/mdlayher/netlink"
 	links "github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
 	"meshcluster/internal/backbone"
@@ -78,6 +80,10 @@ func (l *layout) disturbedBy(m netlink.Message) bool {
 		known := l.links[device.Attrs().Name]
 		if kind == unix.RTM_DELLINK {
 			return known.index == device.Attrs().Index
+		}
+		// A new device, ours too, is announced as down, with every flag changed.
+		if nl.DeserializeIfInfomsg(m.Data).Change == math.MaxUint32 {
+			return known.index != device.Attrs().Index
 		}
 		return known != linkOf(device)
 	case unix.RTM_NEWADDR, unix.RTM_DELADDR:

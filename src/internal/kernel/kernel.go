@@ -106,7 +106,7 @@ func (k *Kernel) Set(s State) error {
 	k.marks, err = old.marks.assign(k.Gateways)
 	before, after := old, k.layout
 	dropCommon(&before.Forwarding, &after.Forwarding)
-	stale, putErr := k.put(before.objects(), after.objects())
+	stale, putErr := k.put(before.forwarding(), after.forwarding())
 	err = errors.Join(err, putErr)
 	if !maps.Equal(k.marks, old.marks) || k.Preferred != old.Preferred || k.Exit != old.Exit {
 		err = errors.Join(err, k.setFirewall())
@@ -151,16 +151,13 @@ func (k *Kernel) repair() error {
 // put adds what is wanted and missing. It returns what is no longer wanted, for
 // deletion once nothing leads to it.
 func (k *Kernel) put(have, want []rtnl.Object) (stale []rtnl.Object, err error) {
-	slots := make(map[rtnl.Object]rtnl.Object, len(have))
-	for _, o := range have {
-		slots[o.Slot()] = o
+	missing, stale := without(want, have), without(have, want)
+	replaced := make(map[rtnl.Object]bool)
+	for _, o := range missing {
+		replaced[o.Slot()] = true
 	}
-	missing := slices.DeleteFunc(slices.Clone(want), func(o rtnl.Object) bool { return slots[o.Slot()] == o })
-	err = k.each("add", missing, k.routing.Put)
-	for _, o := range want {
-		delete(slots, o.Slot())
-	}
-	return slices.DeleteFunc(have, func(o rtnl.Object) bool { return slots[o.Slot()] == nil }), err
+	stale = slices.DeleteFunc(stale, func(o rtnl.Object) bool { return replaced[o.Slot()] })
+	return stale, k.each("add", missing, k.routing.Put)
 }
 
 func (k *Kernel) delete(stale []rtnl.Object) error {

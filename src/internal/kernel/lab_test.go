@@ -184,7 +184,7 @@ func (b *box) reaches(addr, as string) {
 }
 
 // transfers sends enough both ways to need full segments.
-func (b *box) transfers(addr, as string) net.Conn {
+func (b *box) transfers(addr, as string) {
 	b.t.Helper()
 	const size = 100_000
 	c := b.dial("tcp", addr)
@@ -196,7 +196,6 @@ func (b *box) transfers(addr, as string) net.Conn {
 	if got := strings.TrimSpace(string(back[:40])); got != as {
 		b.t.Fatalf("%s knows the caller as %s, want %s", addr, got, as)
 	}
-	return c
 }
 
 // node is a box with a Kernel.
@@ -230,7 +229,9 @@ func (n *node) start() {
 	n.t.Helper()
 	log := slog.New(slog.NewTextHandler(n, &slog.HandlerOptions{Level: slog.LevelDebug}))
 	n.do(func() (err error) { n.kernel, err = Open(log); return err })
-	n.kernel.devicePerFarEnd = n.devicePerFarEnd
+	if n.devicePerFarEnd {
+		n.kernel.devicePerFarEnd = true
+	}
 	ctx, cancel := context.WithCancel(context.Background())
 	done := make(chan error)
 	go func() {

@@ -55,10 +55,16 @@ func (l *layout) served() []family {
 
 // objects lists what the kernel should hold, each after what it depends on.
 func (l *layout) objects() []rtnl.Object {
+	return append(l.addresses(), l.forwarding()...)
+}
+
+// forwarding lists the objects that follow from a Forwarding. Those of each
+// route and client depend on no other route or client.
+func (l *layout) forwarding() []rtnl.Object {
 	if l.Self == 0 {
-		return l.addresses()
+		return nil
 	}
-	return slices.Concat(l.addresses(), l.neighbors(), l.locatorRoutes(), l.nodeRoutes(), l.clientRoutes(), l.internetRoutes())
+	return slices.Concat(l.neighbors(), l.locatorRoutes(), l.nodeRoutes(), l.clientRoutes(), l.internetRoutes())
 }
 
 func (l *layout) addresses() (list []rtnl.Object) {

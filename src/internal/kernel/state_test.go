@@ -240,9 +240,9 @@ func TestFailoverAmongManyRoutes(t *testing.T) {
 		n.Routes = append(n.Routes, routeTo(id, left))
 		n.Clients[mesh.Nth(plan.Clients, uint32(id))] = id
 	}
+	n.settle()
 	n.set()
 	n.inherits(n.State)
-	n.settle()
 
 	n.Routes[500].Via = right
 	if changes := n.set(); len(changes) != 1 || !strings.Contains(changes[0], right.Addr.String()) {

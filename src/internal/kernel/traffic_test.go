@@ -291,7 +291,7 @@ func TestStrangersAreKeptOut(t *testing.T) {
 			l.internet.route(plan.Nodes.String(), eastPublic)
 			return l.internet.dial("udp", plan.IPv4(l.access.Self).String()), l.access.box
 		},
-		"locator traffic off the backbone": func(t *testing.T, l *lab) (net.Conn, *box) {
+		"locator traffic off the backbone": func(_ *testing.T, l *lab) (net.Conn, *box) {
 			l.east.Backbone = nil
 			l.east.set()
 			mac := mesh.MAC(l.east.link("to2").Attrs().HardwareAddr)
@@ -315,7 +315,7 @@ func TestStrangersAreKeptOut(t *testing.T) {
 			stranger.set()
 			return stranger.dial("udp", localClient), l.local
 		},
-		"plain packet on the backbone": func(t *testing.T, l *lab) (net.Conn, *box) {
+		"plain packet on the backbone": func(_ *testing.T, l *lab) (net.Conn, *box) {
 			l.transit.address("to3", "172.16.0.1/24")
 			l.east.sysctl("ipv4/conf/all/rp_filter", "0")
 			l.east.sysctl("ipv4/conf/to2/rp_filter", "0")
@@ -444,6 +444,14 @@ func TestOneDevicePerFarEnd(t *testing.T) {
 		n.inherits(n.State)
 	}
 	l.remote.transfers(server, eastPublic)
+
+	// The device stays whole when one of two reasons for it goes.
+	l.east.Clients = nil
+	l.east.set()
+	if changes := l.east.repair(); len(changes) > 0 {
+		t.Errorf("left to repair: %q", changes)
+	}
+
 	l.access.Gateways, l.access.Preferred, l.access.Root = []mesh.NodeID{l.west.Self}, l.west.Self, 0
 	l.access.Routes = l.access.Routes[1:]
 	l.access.set()

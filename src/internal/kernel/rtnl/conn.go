@@ -75,17 +75,23 @@ func (c Conn) request(kind netlink.HeaderType, flags netlink.HeaderFlags, body [
 
 // dump lists the IPv4 and IPv6 objects of one kind that parse accepts.
 func dump[T any](c Conn, kind netlink.HeaderType, headerSize int, parse func([]byte) (T, bool)) ([]T, error) {
-	messages, err := c.Execute(netlink.Message{
+	_, err := c.Send(netlink.Message{
 		Header: netlink.Header{Type: kind, Flags: netlink.Request | netlink.Dump},
 		Data:   make([]byte, headerSize),
 	})
+	if err != nil {
+		return nil, err
+	}
 	var list []T
-	for _, m := range messages {
+	for m, err := range c.ReceiveIter() { // other people's tables may be large
+		if err != nil {
+			return nil, err
+		}
 		if o, ok := parse(m.Data); ok {
 			list = append(list, o)
 		}
 	}
-	return list, err
+	return list, nil
 }
 
 // attributes opens the part of a message that follows its fixed header, whose
