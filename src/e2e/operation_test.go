@@ -49,7 +49,6 @@ func TestRebootRejoinsWithNoManager(t *testing.T) {
 	w.check(lab.Found(manager, n))
 	w.check(lab.Each(n, (*lab.Node).Start))
 	w.check(lab.AwaitOnline(w.ctx, n...))
-	client := w.client(n[2])
 	w.check(manager.Stop(syscall.SIGTERM))
 	w.check(w.lab.Silence(manager, true))
 
@@ -62,11 +61,24 @@ func TestRebootRejoinsWithNoManager(t *testing.T) {
 		}
 		w.check(lab.Each(group, (*lab.Node).Start))
 		w.check(lab.AwaitOnline(w.ctx, others...))
-		w.browse(client.Host, n[0])
+		w.browse(w.client(n[2]).Host, n[0])
 		if after := w.status(group[0]); after.ID != before.ID || after.IPv4 != before.IPv4 {
 			t.Errorf("%s was %+v and is %+v", group[0].Name, before, after)
 		}
 	}
+}
+
+// The client still has its lease, and no reason to speak DHCP for half an hour.
+func TestClientOutlastsAPowerCut(t *testing.T) {
+	w := online(t, topology.Line(2))
+	n := w.lab.Nodes
+	client := w.client(n[1])
+	w.browse(client.Host, n[0])
+	for _, node := range n {
+		w.check(node.Reboot())
+	}
+	w.check(lab.Each(n, (*lab.Node).Start))
+	w.browse(client.Host, n[0])
 }
 
 func (w *world) walk(dir string, visit func(path string, info fs.FileInfo)) {

@@ -12,7 +12,7 @@ import (
 )
 
 const (
-	demoPatience = 50 * time.Second
+	demoPatience = 2 * time.Minute
 	demoMbit     = 50
 	demoDownload = 8 << 20
 	demoInterval = 10 * time.Millisecond
