@@ -17,6 +17,8 @@ import (
 const complete = `config node 'node'
 	option name 'Küche 2'
 	option log_level 'DEBUG'
+	option gateway '1'
+	option allow_admin '1'
 
 config backbone                  # one for each device
 	option device 'mesh0'
@@ -52,7 +54,7 @@ func addrs(texts ...string) (list []netip.Addr) {
 
 func mustParse(t *testing.T, text string) *Config {
 	t.Helper()
-	c, err := Parse("f", []byte(text))
+	c, err := Parse("f", []byte(text), Linux)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -61,9 +63,9 @@ func mustParse(t *testing.T, text string) *Config {
 
 func TestEveryOption(t *testing.T) {
 	want := &Config{
-		Node:      Node{"Küche 2", "debug"},
+		Node:      Node{"Küche 2", "debug", true, true},
 		Backbones: []Backbone{{"mesh0", Wireless}, {"eth0.2", Detect}},
-		Access:    []Access{{"br-access"}},
+		Access:    []Access{{Device: "br-access"}},
 		Uplinks:   []Uplink{{"wan", addrs("203.0.113.1", "203.0.113.2", "203.0.113.3")}},
 		Mesh:      mesh.DefaultSettings(),
 	}
@@ -80,7 +82,7 @@ func TestEveryOption(t *testing.T) {
 }
 
 func TestDefaults(t *testing.T) {
-	want := &Config{Node: Node{LogLevel: "info"}, Mesh: mesh.DefaultSettings()}
+	want := &Config{Node: Node{LogLevel: "info", Gateway: true}, Mesh: mesh.DefaultSettings()}
 	if got := mustParse(t, ""); !reflect.DeepEqual(got, want) {
 		t.Errorf("an empty file gave %+v", got)
 	}
@@ -105,6 +107,29 @@ func TestEnabled(t *testing.T) {
 	c := mustParse(t, "config access\noption enabled 0\nconfig uplink\noption enabled 0\noption device a\nconfig backbone\noption device a")
 	if len(c.Backbones) != 1 {
 		t.Errorf("got %+v", c)
+	}
+}
+
+func TestOpenWrtNeedsNoDevices(t *testing.T) {
+	wan := []Uplink{defaultUplink()}
+	for text, want := range map[string]Config{
+		"":                               {Uplinks: wan},
+		"config node|option gateway 0":   {},
+		"config uplink|option enabled 0": {},
+		"config uplink|option device a|config node|option gateway 0": {},
+		"config uplink|option device a":                              {Uplinks: []Uplink{{"a", wan[0].Probes}}},
+		"config uplink|list probe 192.0.2.1":                         {Uplinks: []Uplink{{"", addrs("192.0.2.1")}}},
+		"config access|list port a|list port b":                      {Uplinks: wan, Access: []Access{{OwnBridge, []string{"a", "b"}}}},
+	} {
+		c, err := Parse("f", []byte(strings.ReplaceAll(text, "|", "\n")), OpenWrt)
+		if err != nil || !reflect.DeepEqual(c.Uplinks, want.Uplinks) || !reflect.DeepEqual(c.Access, want.Access) {
+			t.Errorf("%q gave %+v, %v", text, c, err)
+		}
+	}
+	for _, text := range []string{"config uplink|config uplink", "config access|config access", "config access|list port a|config backbone|option device a"} {
+		if _, err := Parse("f", []byte(strings.ReplaceAll(text, "|", "\n")), OpenWrt); err == nil || !strings.Contains(err.Error(), "already used") {
+			t.Errorf("%q gave %v", text, err)
+		}
 	}
 }
 
@@ -140,7 +165,7 @@ func TestEachFaultGivesOneMessage(t *testing.T) {
 	for text, want := range map[string]string{
 		"config bakcbone|option device a":                                                           `f:1: unknown section type "bakcbone" (did you mean "backbone"?); allowed: access, backbone, mesh, node, uplink`,
 		"config backbone|option devcie a":                                                           `f:2: unknown backbone option "devcie" (did you mean "device"?); allowed: device, enabled, medium, protocol`,
-		"config node|option colour red":                                                             `f:2: unknown node option "colour"; allowed: log_level, name`,
+		"config node|option colour red":                                                             `f:2: unknown node option "colour"; allowed: allow_admin, gateway, log_level, name`,
 		"config node|option log_level warning":                                                      `f:2: log_level: unknown value "warning" (did you mean "warn"?)`,
 		"config node|option name ‘roof’":                                                            `f:2: name: "‘roof’" is in curly quotes`,
 		"config node|option name K\xfcche":                                                          `f:2: name: "K\xfcche" is not UTF-8`,
@@ -152,6 +177,8 @@ func TestEachFaultGivesOneMessage(t *testing.T) {
 		"config access|option radio radio1":                                                         `f:2: this version does not support option radio; put the access point`,
 		"|config access":                                                                            `f:2: this access section names no device`,
 		"config access|option device 'a b'":                                                         `f:2: device: "a b" is not a device name`,
+		"config access|option device a|list port b":                                                 `f:3: port is for the bridge that meshcluster makes`,
+		"config uplink":                                                                             `f:1: this uplink section names no device`,
 		"config access|option device ../x":                                                          `f:2: device: "../x" is not a device name`,
 		"config access|option device 0123456789abcdef":                                              `f:2: device: "0123456789abcdef" is not a device name`,
 		"config access|list device a|list device b":                                                 `f:3: device takes one value`,
@@ -170,7 +197,7 @@ func TestEachFaultGivesOneMessage(t *testing.T) {
 		crowd + "config backbone|option device more":                                                `f:65: too many backbone sections; at most 32`,
 		"config mesh|list dns '" + strings.ReplaceAll("x1x2x3x4x5x6x7x8x9", "x", " 192.0.2.") + "'": `f:2: too many values for dns; at most 8`,
 	} {
-		c, err := Parse("f", []byte(strings.ReplaceAll(text, "|", "\n")))
+		c, err := Parse("f", []byte(strings.ReplaceAll(text, "|", "\n")), Linux)
 		if c != nil || err == nil || !strings.HasPrefix(err.Error(), want) || strings.Contains(err.Error(), "\n") {
 			t.Errorf("%s\ngot  %v\nwant %s", text, err, want)
 		}
@@ -178,7 +205,7 @@ func TestEachFaultGivesOneMessage(t *testing.T) {
 }
 
 func TestAllFaultsComeAtOnceAndInOrder(t *testing.T) {
-	_, err := Parse("f", []byte("config mesh\noption metric ext\noption name my mesh\noption lease_time 1\nconfig uplnk\n"))
+	_, err := Parse("f", []byte("config mesh\noption metric ext\noption name my mesh\noption lease_time 1\nconfig uplnk\n"), Linux)
 	var places []string
 	for line := range strings.Lines(fmt.Sprint(err)) {
 		places = append(places, strings.Fields(line)[0])
@@ -190,16 +217,16 @@ func TestAllFaultsComeAtOnceAndInOrder(t *testing.T) {
 
 func TestLoad(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "meshcluster")
-	if _, err := Load(path); !errors.Is(err, fs.ErrNotExist) || !strings.Contains(err.Error(), "create it") {
+	if _, err := Load(path, Linux); !errors.Is(err, fs.ErrNotExist) || !strings.Contains(err.Error(), "create it") {
 		t.Errorf("a missing file gave %v", err)
 	}
 	if err := os.WriteFile(path, []byte("config nod"), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	if _, err := Load(path); err == nil || !strings.HasPrefix(err.Error(), path+":1: ") {
+	if _, err := Load(path, Linux); err == nil || !strings.HasPrefix(err.Error(), path+":1: ") {
 		t.Errorf("a wrong file gave %v", err)
 	}
-	if _, err := Load("/dev/zero"); err == nil || !strings.Contains(err.Error(), "too large") {
+	if _, err := Load("/dev/zero", Linux); err == nil || !strings.Contains(err.Error(), "too large") {
 		t.Errorf("an endless file gave %v", err)
 	}
 }
@@ -207,7 +234,7 @@ func TestLoad(t *testing.T) {
 func FuzzParse(f *testing.F) {
 	f.Add([]byte(complete))
 	f.Fuzz(func(t *testing.T, text []byte) {
-		c, err := Parse("f", text)
+		c, err := Parse("f", text, OpenWrt)
 		if err != nil {
 			for line := range strings.Lines(err.Error()) {
 				if !strings.HasPrefix(line, "f:") {

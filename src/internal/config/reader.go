@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -14,11 +15,12 @@ import (
 // A reader fills in a Config and notes every fault on the way.
 type reader struct {
 	Config
-	file    string
-	errs    uci.Errors
-	partial bool                    // lines with bad syntax are missing from the sections
-	devices map[string]*uci.Section // who uses each device
-	singles map[string]*uci.Section // by type
+	platform Platform
+	file     string
+	errs     uci.Errors
+	partial  bool                    // lines with bad syntax are missing from the sections
+	devices  map[string]*uci.Section // who uses each device
+	singles  map[string]*uci.Section // by type
 }
 
 // An option stores what the file says in its place.
@@ -63,26 +65,34 @@ func (r *reader) single(s *uci.Section, known options) {
 }
 
 // role reads a section that gives a device a role, and says if it is enabled.
+// The device may hold a default.
 func (r *reader) role(s *uci.Section, device *string, known options) bool {
 	enabled, faults := true, len(r.errs)
 	known["enabled"] = one(&enabled, onOrOff)
 	known["device"] = one(device, deviceName)
 	r.options(s, known)
 
-	switch other := r.devices[*device]; {
+	switch {
 	case !enabled:
-	case *device == "":
+	case *device == "" && (r.platform != OpenWrt || s.Type != "uplink"):
 		// After another fault, the device is most likely on the faulty line.
 		if len(r.errs) == faults && !r.partial {
 			r.fail(s.Line, fmt.Errorf("this %s section names no device; add option device 'NAME'", s.Type))
 		}
-	case other != nil:
-		r.fail(lineOf(s, "device"), fmt.Errorf("device %q is already used by the %s section on line %d; a device can be in only one section",
-			*device, other.Type, other.Line))
 	default:
-		r.devices[*device] = s
+		r.claim(s, "device", *device)
 	}
 	return enabled
+}
+
+// claim keeps a device, which the option names, to one section.
+func (r *reader) claim(s *uci.Section, option, device string) {
+	if other := r.devices[device]; other != nil {
+		r.fail(lineOf(s, option), fmt.Errorf("device %q is already used by the %s section on line %d; a device can be in only one section",
+			cmp.Or(device, "wan"), other.Type, other.Line))
+	} else {
+		r.devices[device] = s
+	}
 }
 
 // lineOf is the line of an option, or of its section if it is not set.

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
 
@@ -12,6 +13,7 @@ import (
 const (
 	maxProbes = 8
 	maxDNS    = 8
+	maxPorts  = 32
 )
 
 var sectionTypes = map[string]func(*reader, *uci.Section){
@@ -24,8 +26,10 @@ var sectionTypes = map[string]func(*reader, *uci.Section){
 
 func (r *reader) node(s *uci.Section) {
 	r.single(s, options{
-		"name":      one(&r.Node.Name, label),
-		"log_level": one(&r.Node.LogLevel, oneOf("debug", "info", "warn", "error")),
+		"name":        one(&r.Node.Name, label),
+		"log_level":   one(&r.Node.LogLevel, oneOf("debug", "info", "warn", "error")),
+		"gateway":     one(&r.Node.Gateway, onOrOff),
+		"allow_admin": one(&r.Node.AllowAdmin, onOrOff),
 	})
 }
 
@@ -46,21 +50,35 @@ func (r *reader) backbone(s *uci.Section) {
 
 func (r *reader) access(s *uci.Section) {
 	var a Access
+	if r.platform == OpenWrt {
+		a.Device = OwnBridge
+	}
 	enabled := r.role(s, &a.Device, options{
+		"port":  list(&a.Ports, maxPorts, deviceName),
 		"radio": unsupported("put the access point in a bridge and name that bridge in option device"),
 	})
+	if len(a.Ports) > 0 && a.Device != "" && (r.platform != OpenWrt || a.Device != OwnBridge) {
+		r.fail(lineOf(s, "port"), errors.New("port is for the bridge that meshcluster makes on OpenWrt, where no device is named; add ports to your own bridge yourself"))
+	}
 	if enabled {
 		r.Access = append(r.Access, a)
+		for _, port := range a.Ports {
+			r.claim(s, "port", port)
+		}
 	}
 }
 
-func (r *reader) uplink(s *uci.Section) {
+func defaultUplink() Uplink {
 	// Three operators' anycast resolvers, so that no one outage counts.
-	u := Uplink{Probes: []netip.Addr{
+	return Uplink{Probes: []netip.Addr{
 		netip.AddrFrom4([4]byte{1, 1, 1, 1}),
 		netip.AddrFrom4([4]byte{8, 8, 8, 8}),
 		netip.AddrFrom4([4]byte{9, 9, 9, 9}),
 	}}
+}
+
+func (r *reader) uplink(s *uci.Section) {
+	u := defaultUplink()
 	enabled := r.role(s, &u.Device, options{
 		"probe": list(&u.Probes, maxProbes, hostAddress),
 	})

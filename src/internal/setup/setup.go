@@ -12,6 +12,7 @@ import (
 	"meshcluster/internal/bootstrap/identity"
 	"meshcluster/internal/config"
 	"meshcluster/internal/mesh"
+	"meshcluster/internal/openwrt"
 )
 
 // Root is the folder that stands for "/" in every path.
@@ -31,7 +32,7 @@ func (r Root) RunDir() string { return r.Path("var/run/meshcluster") }
 
 // Config reads the configuration, and fills in the node's name.
 func (r Root) Config() (*config.Config, error) {
-	c, err := config.Load(r.ConfigFile())
+	c, err := config.Load(r.ConfigFile(), openwrt.Platform(string(r)))
 	if err == nil && c.Node.Name == "" {
 		c.Node.Name = hostName()
 	}

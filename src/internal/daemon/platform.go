@@ -1,0 +1,4 @@
+package daemon
+
+// platform keeps OpenWrt's configuration in step with the node.
+type platform struct{}
