@@ -64,12 +64,9 @@ func (l link) handle() netlink.Link {
 	return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: l.index}}
 }
 
-// dumpAttempts bounds the retries of a list that changed while it was read.
-const dumpAttempts = 5
-
 func readLinks() (map[string]link, error) {
 	list, err := netlink.LinkList()
-	for n := 1; n < dumpAttempts && errors.Is(err, netlink.ErrDumpInterrupted); n++ {
+	for n := 1; n < rtnl.DumpAttempts && errors.Is(err, netlink.ErrDumpInterrupted); n++ {
 		list, err = netlink.LinkList()
 	}
 	if err != nil {

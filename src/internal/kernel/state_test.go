@@ -96,7 +96,8 @@ func (b *box) flushFirewall() {
 
 // everything describes a namespace without the help of the code under test.
 func (b *box) everything() (lines []string) {
-	b.do(func() error {
+	list := func() error {
+		lines = nil
 		links, err1 := netlink.LinkList()
 		for _, l := range links {
 			lines = append(lines, fmt.Sprint("link ", l.Attrs().Name, " ", l.Attrs().MTU))
@@ -141,7 +142,9 @@ func (b *box) everything() (lines []string) {
 			}
 		}
 		return errors.Join(err1, err2, err3, err4, err5, err6, err7)
-	})
+	}
+	// The kernel's own addresses may interrupt a list.
+	eventually(b.t, "list the namespace", func() error { return b.Do(list) })
 	slices.Sort(lines)
 	return lines
 }

@@ -73,25 +73,35 @@ func (c Conn) request(kind netlink.HeaderType, flags netlink.HeaderFlags, body [
 	return err
 }
 
+// DumpAttempts bounds the readings of a list that changes while it is read.
+const DumpAttempts = 5
+
 // dump lists the IPv4 and IPv6 objects of one kind that parse accepts.
 func dump[T any](c Conn, kind netlink.HeaderType, headerSize int, parse func([]byte) (T, bool)) ([]T, error) {
-	_, err := c.Send(netlink.Message{
+	request := netlink.Message{
 		Header: netlink.Header{Type: kind, Flags: netlink.Request | netlink.Dump},
 		Data:   make([]byte, headerSize),
-	})
-	if err != nil {
-		return nil, err
 	}
-	var list []T
-	for m, err := range c.ReceiveIter() { // other people's tables may be large
-		if err != nil {
+	for range DumpAttempts {
+		if _, err := c.Send(request); err != nil {
 			return nil, err
 		}
-		if o, ok := parse(m.Data); ok {
-			list = append(list, o)
+		var list []T
+		var flags netlink.HeaderFlags
+		for m, err := range c.ReceiveIter() { // other people's tables may be large
+			if err != nil {
+				return nil, err
+			}
+			flags |= m.Header.Flags
+			if o, ok := parse(m.Data); ok {
+				list = append(list, o)
+			}
+		}
+		if flags&netlink.DumpInterrupted == 0 {
+			return list, nil
 		}
 	}
-	return list, nil
+	return nil, errors.New("the list keeps changing")
 }
 
 // attributes opens the part of a message that follows its fixed header, whose
