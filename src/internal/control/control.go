@@ -15,6 +15,8 @@ import (
 	"sync"
 	"syscall"
 	"time"
+
+	"meshcluster/internal/unixsock"
 )
 
 const (
@@ -44,12 +46,15 @@ type response struct {
 	Error  string `json:"error,omitempty"`
 }
 
+// LockFile is the file that the daemon holds open.
+func LockFile(dir string) string { return filepath.Join(dir, lockName) }
+
 // Lock makes the caller the only daemon that uses dir, until it closes the file.
 func Lock(dir string) (io.Closer, error) {
 	if err := errors.Join(os.MkdirAll(filepath.Dir(dir), 0o755), os.MkdirAll(dir, 0o700)); err != nil {
 		return nil, err
 	}
-	f, err := os.OpenFile(filepath.Join(dir, lockName), os.O_CREATE|os.O_RDWR, 0o600)
+	f, err := os.OpenFile(LockFile(dir), os.O_CREATE|os.O_RDWR, 0o600)
 	if err != nil {
 		return nil, err
 	}
@@ -68,12 +73,7 @@ func Listen(dir string) (*net.UnixListener, error) {
 	if err := os.Remove(filepath.Join(dir, socketName)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
 	}
-	l, err := atSocket(dir, func(addr *net.UnixAddr) (*net.UnixListener, error) { return net.ListenUnix("unix", addr) })
-	if err != nil {
-		return nil, err
-	}
-	l.SetUnlinkOnClose(false) // the name that it was given is no longer valid
-	return l, nil
+	return unixsock.Listen(filepath.Join(dir, socketName))
 }
 
 // Serve answers requests until ctx ends, and then closes the listener.
@@ -118,7 +118,7 @@ func answer(ctx context.Context, c net.Conn, handle Handler) {
 
 // Call sends a request to the daemon that uses dir, and decodes its result.
 func Call(dir, method string, args, result any) error {
-	c, err := atSocket(dir, func(addr *net.UnixAddr) (*net.UnixConn, error) { return net.DialUnix("unix", nil, addr) })
+	c, err := unixsock.Dial("unix", filepath.Join(dir, socketName))
 	switch {
 	case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ECONNREFUSED):
 		return ErrNotRunning
@@ -143,16 +143,4 @@ func Call(dir, method string, args, result any) error {
 		return errors.New(r.Error)
 	}
 	return nil
-}
-
-// atSocket names the socket by way of its open folder, because a socket's path
-// may be no longer than 107 bytes, and a root folder can be.
-func atSocket[T any](dir string, use func(*net.UnixAddr) (T, error)) (T, error) {
-	folder, err := os.Open(dir)
-	if err != nil {
-		var none T
-		return none, err
-	}
-	defer folder.Close()
-	return use(&net.UnixAddr{Net: "unix", Name: fmt.Sprintf("/proc/self/fd/%d/%s", folder.Fd(), socketName)})
 }
