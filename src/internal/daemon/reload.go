@@ -2,10 +2,13 @@ package daemon
 
 import (
 	"errors"
+	"reflect"
 	"time"
 
 	"meshcluster/internal/bootstrap/identity"
+	"meshcluster/internal/config"
 	"meshcluster/internal/kernel"
+	"meshcluster/internal/openwrt"
 )
 
 // membership is what a running node cannot take up without starting afresh.
@@ -27,10 +30,25 @@ func membershipOf(state identity.State) membership {
 }
 
 // Reload reads the configuration and the identity. If either cannot be used,
-// nothing changes.
+// nothing changes but what wan stands for.
 func (d *Daemon) Reload() error {
+	p := &d.platform
+	p.reloading.Lock()
+	defer p.reloading.Unlock()
+	onOpenWrt := openwrt.Platform(string(d.root)) == config.OpenWrt
+	if onOpenWrt {
+		d.findWAN()
+	}
 	err := errors.New("the daemon is stopping")
-	d.handle(func(now time.Time) { err = d.reload(now) })
+	d.handle(func(now time.Time) {
+		p.stale = true
+		if err = d.reload(now); err != nil && p.config != nil {
+			d.adopt(now, p.config)
+		}
+	})
+	if onOpenWrt && err == nil {
+		p.start.Do(func() { go d.fitIn() })
+	}
 	return err
 }
 
@@ -43,7 +61,8 @@ func (d *Daemon) reload(now time.Time) error {
 	if err != nil {
 		return err
 	}
-	if d.node != nil && d.node.Member != nil {
+	hadNode := d.node != nil
+	if hadNode && d.node.Member != nil {
 		d.membership.invite = identity.Invite{}
 	}
 	if wanted := membershipOf(state); wanted != d.membership {
@@ -62,16 +81,22 @@ func (d *Daemon) reload(now time.Time) error {
 		}
 	}
 
-	if d.config != nil {
+	if d.node == nil && (d.config == nil || hadNode) {
+		d.log.Info("this node is in no mesh: run 'meshcluster create', or 'meshcluster join' with an invite")
+	}
+	// On OpenWrt, every event of an interface brings a reload.
+	if d.config != nil && !reflect.DeepEqual(c, d.platform.config) {
 		d.log.Info("configuration reloaded")
 	}
-	d.config = c
-	if d.node == nil {
-		d.log.Info("this node is in no mesh: run 'meshcluster create', or 'meshcluster join' with an invite")
-	} else {
+	d.adopt(now, c)
+	return d.level.UnmarshalText([]byte(c.Node.LogLevel))
+}
+
+func (d *Daemon) adopt(now time.Time, c *config.Config) {
+	d.platform.config, d.config = c, openwrt.WithWAN(c, d.platform.wan)
+	if d.node != nil {
 		d.configureNode(now)
 	}
-	return d.level.UnmarshalText([]byte(c.Node.LogLevel))
 }
 
 // dropNode is for a node that has left its mesh, or taken another invite.
