@@ -40,7 +40,7 @@ endef
 define Package/meshcluster-router
   $(Package/meshcluster/Default)
   TITLE:=Mesh routes, tunnels and gateways
-  DEPENDS:=+meshcluster +kmod-ip6-tunnel +kmod-nfnetlink-log +kmod-nft-core +kmod-nft-nat
+  DEPENDS:=+meshcluster +kmod-ip6-tunnel +kmod-nf-conntrack-netlink +kmod-nfnetlink-log +kmod-nft-core +kmod-nft-nat
 endef
 
 define Package/meshcluster-bootstrap

@@ -5,6 +5,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 )
 
 // Arch is one of OpenWrt's package architectures.
@@ -24,6 +25,9 @@ var Arches = []Arch{
 	{"x86_64", "amd64", "GOAMD64=v1"},
 }
 
+// buildFlags turn inlining off: it costs flash, and no client's packet passes through Go.
+var buildFlags = []string{"-trimpath", "-buildvcs=false", "-gcflags=all=-l", "-ldflags=-s -w -buildid="}
+
 // Compile returns the static executable, built from a checkout.
 func (a Arch) Compile(checkout string) ([]byte, error) {
 	dir, err := os.MkdirTemp("", "meshpack")
@@ -33,9 +37,7 @@ func (a Arch) Compile(checkout string) ([]byte, error) {
 	defer os.RemoveAll(dir)
 	program := filepath.Join(dir, "meshcluster")
 
-	// Inlining costs a seventh of the size, and no client's packet passes through Go.
-	build := exec.Command("go", "build", "-trimpath", "-buildvcs=false", "-gcflags=all=-l", "-ldflags=-s -w -buildid=",
-		"-o", program, "./cmd/meshcluster")
+	build := exec.Command("go", slices.Concat([]string{"build"}, buildFlags, []string{"-o", program, "./cmd/meshcluster"})...)
 	build.Dir = filepath.Join(checkout, "src")
 	build.Env = append(os.Environ(), "CGO_ENABLED=0", "GOOS=linux", "GOARCH="+a.goarch, a.cpu)
 	if output, err := build.CombinedOutput(); err != nil {

@@ -39,7 +39,7 @@ var Packages = []Package{
 	{Name: "meshcluster", Title: "Self-configuring mesh with many gateways", Section: "net",
 		Depends: []string{"firewall4", "ubus"}, program: true, tree: "files", scripts: "base"},
 	{Name: "meshcluster-router", Title: "Mesh routes, tunnels and gateways", Section: "net",
-		Depends: []string{"meshcluster", "kmod-ip6-tunnel", "kmod-nfnetlink-log", "kmod-nft-core", "kmod-nft-nat"},
+		Depends: []string{"meshcluster", "kmod-ip6-tunnel", "kmod-nf-conntrack-netlink", "kmod-nfnetlink-log", "kmod-nft-core", "kmod-nft-nat"},
 		role:    true, scripts: "role"},
 	{Name: "meshcluster-bootstrap", Title: "Mesh enrolment and settings", Section: "net",
 		Depends: []string{"meshcluster-router"}, role: true, scripts: "role"},

@@ -1,0 +1,1 @@
+# The test brings an executable of its own.
