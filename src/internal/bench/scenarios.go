@@ -40,14 +40,14 @@ var scenarios = []scenario{{
 	name: "lossy", title: "a direct link that loses 60% of frames, beside two good hops", runs: 3,
 	topology:   triangle(0.4, goodMbit),
 	contenders: []contender{ours, oursByHops, babel},
-	figures:    []string{"TCP, Mbit/s"},
+	figures:    []string{"TCP with CUBIC, Mbit/s", "TCP with BBR, Mbit/s"},
 	measure:    throughput,
 	target:     target{rival: oursByHops.name, low: 3},
 }, {
 	name: "slow", title: "a direct link of 2 Mbit/s, beside two hops of 20", runs: 3,
 	topology:   triangle(1, 2),
 	contenders: []contender{ours, oursByHops, babel},
-	figures:    []string{"TCP, Mbit/s"},
+	figures:    []string{"TCP with CUBIC, Mbit/s", "TCP with BBR, Mbit/s"},
 	measure:    throughput,
 	target:     target{rival: oursByHops.name, low: 3},
 }, {
@@ -201,18 +201,29 @@ func silenceBusiest(ctx context.Context, l *lab.Lab, nodes ...*lab.Node) error {
 	return l.Silence(nodes[slices.Index(sent, slices.Max(sent))], true)
 }
 
+// throughput tries CUBIC, which is Linux's default, and BBR, which minds loss
+// far less. Which of them a machine prefers must not decide the figure.
 func throughput(ctx context.Context, l *lab.Lab, c contender) ([]float64, error) {
-	const duration = 10 * time.Second
-	if err := settled(ctx, l, c, settleSmall); err != nil {
+	if err := errors.Join(l.SetCongestionControl("cubic"), settled(ctx, l, c, settleSmall)); err != nil {
 		return nil, err
 	}
+	cubic, err := downloadMbit(ctx, l.Nodes[2])
+	bbr := math.NaN() // not every kernel has it
+	if err == nil && l.SetCongestionControl("bbr") == nil {
+		bbr, err = downloadMbit(ctx, l.Nodes[2])
+	}
+	return []float64{cubic, bbr}, err
+}
+
+func downloadMbit(ctx context.Context, n *lab.Node) (float64, error) {
+	const duration = 10 * time.Second
 	ctx, cancel := context.WithTimeout(ctx, duration)
 	defer cancel()
-	size, err := l.Nodes[2].Download(ctx, math.MaxInt64)
+	size, err := n.Download(ctx, math.MaxInt64)
 	if !errors.Is(err, context.DeadlineExceeded) {
-		return nil, fmt.Errorf("the download ended early: %w", err)
+		return 0, fmt.Errorf("the download ended early: %w", err)
 	}
-	return []float64{float64(size) * 8 / 1e6 / duration.Seconds()}, nil
+	return float64(size) * 8 / 1e6 / duration.Seconds(), nil
 }
 
 func idle(ctx context.Context, l *lab.Lab, c contender) ([]float64, error) {

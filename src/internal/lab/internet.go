@@ -59,6 +59,13 @@ func (l *Lab) addUplink(n *Node) error {
 	return l.Internet.Do(func() error { return addPort(providerBridge, port(n.Index)) })
 }
 
+// SetCongestionControl chooses the algorithm for the server's new connections.
+// Until then it is the machine's default.
+func (l *Lab) SetCongestionControl(name string) error {
+	_, err := l.Internet.Run("ip", "route", "replace", provider.Masked().String(), "dev", providerBridge, "congctl", name)
+	return err
+}
+
 func serveAddress(w http.ResponseWriter, r *http.Request) {
 	address, _, _ := net.SplitHostPort(r.RemoteAddr)
 	fmt.Fprintln(w, address)

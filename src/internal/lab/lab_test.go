@@ -197,6 +197,23 @@ func TestInternet(t *testing.T) {
 	}
 }
 
+func TestCongestionControl(t *testing.T) {
+	l := start(t, topology.Line(1))
+	check(t, l.SetCongestionControl("reno"))
+	var conn net.Conn
+	check(t, l.Nodes[0].Do(func() (err error) {
+		conn, err = net.Dial("tcp", Server.String()+":80")
+		return err
+	}))
+	defer conn.Close()
+	check(t, Await(patience(t), func() error {
+		if out, err := l.Internet.Run("ss", "--tcp", "--info"); !strings.Contains(out, "reno") {
+			return fmt.Errorf("the server's sockets (%w): %s", err, out)
+		}
+		return nil
+	}))
+}
+
 func TestStreamMeasuresAnOutage(t *testing.T) {
 	const pause = 300 * time.Millisecond
 	l, ctx := start(t, topology.Line(2)), patience(t)
