@@ -6,10 +6,12 @@ import (
 	"flag"
 	"fmt"
 	"io"
+	"path/filepath"
 	"slices"
 	"strings"
 	"text/tabwriter"
 
+	"meshcluster/internal/role"
 	"meshcluster/internal/setup"
 	"meshcluster/internal/uci"
 )
@@ -26,26 +28,28 @@ type command struct {
 	operand string // as the help shows it; empty if the command takes none
 	summary string
 	details string
-	json    bool // takes --json
+	flag    string // that it takes besides --root, if any
 	run     func(*call) error
 }
 
 // call is one run of a command.
 type call struct {
-	root     setup.Root
-	json     bool
-	operands []string
-	stdin    io.Reader
-	stdout   io.Writer
-	stderr   io.Writer
+	root                setup.Root
+	given               []string // the flags, but for --root and --help
+	json, force, syslog bool
+	operands            []string
+	stdin               io.Reader
+	stdout              io.Writer
+	stderr              io.Writer
 }
 
 // usageError is a mistake in the command line itself.
 type usageError struct{ error }
 
-// Main runs a command line, without the program's name, and returns the exit code.
+// Main runs a command line, which starts with the program's name, and returns
+// the exit code.
 func Main(args []string, stdin io.Reader, stdout, stderr io.Writer) int {
-	err := (&call{stdin: stdin, stdout: stdout, stderr: stderr}).dispatch(args)
+	err := (&call{stdin: stdin, stdout: stdout, stderr: stderr}).dispatch(filepath.Base(args[0]), args[1:])
 	if err == nil {
 		return 0
 	}
@@ -57,13 +61,16 @@ func Main(args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 	return exitFailure
 }
 
-func (c *call) dispatch(args []string) error {
+func (c *call) dispatch(program string, args []string) error {
 	words, help, err := c.parse(args)
 	if err != nil {
 		return usageError{err}
 	}
 	if len(words) > 0 && words[0] == "help" {
 		words, help = words[1:], true
+	}
+	if view, isRole := roleViews[role.Role(program)]; isRole && len(words) == 0 && !help {
+		words = []string{view}
 	}
 	if len(words) == 0 {
 		if !help {
@@ -87,8 +94,11 @@ func (c *call) dispatch(args []string) error {
 		return usageError{fmt.Errorf("%s takes no argument, but got %q", cmd.name, c.operands[0])}
 	case cmd.operand != "" && len(c.operands) == 0:
 		return usageError{fmt.Errorf("%s needs an argument: meshcluster %s", cmd.name, cmd.usage())}
-	case c.json && !cmd.json:
-		return usageError{fmt.Errorf("%s has no --json", cmd.name)}
+	}
+	for _, name := range c.given {
+		if name != cmd.flag {
+			return usageError{fmt.Errorf("%s has no --%s", cmd.name, name)}
+		}
 	}
 	return cmd.run(c)
 }
@@ -98,7 +108,10 @@ func (c *call) parse(args []string) (words []string, help bool, err error) {
 	flags := flag.NewFlagSet("", flag.ContinueOnError)
 	flags.SetOutput(io.Discard)
 	flags.StringVar((*string)(&c.root), "root", "", "")
-	flags.BoolVar(&c.json, "json", false, "")
+	switches := map[string]*bool{"json": &c.json, "force": &c.force, "syslog": &c.syslog}
+	for name, value := range switches {
+		flags.BoolVar(value, name, false, "")
+	}
 	flags.BoolVar(&help, "help", false, "")
 	flags.BoolVar(&help, "h", false, "")
 	flags.BoolFunc("version", "", func(string) error {
@@ -107,6 +120,11 @@ func (c *call) parse(args []string) (words []string, help bool, err error) {
 	})
 	for {
 		if err := flags.Parse(args); err != nil || flags.NArg() == 0 {
+			flags.Visit(func(f *flag.Flag) {
+				if switches[f.Name] != nil {
+					c.given = append(c.given, f.Name)
+				}
+			})
 			return words, help, err
 		}
 		words, args = append(words, flags.Arg(0)), flags.Args()[1:]
@@ -123,8 +141,8 @@ func unknownCommand(word string) error {
 
 func (cmd command) usage() string {
 	usage := strings.TrimSpace(cmd.name + " " + cmd.operand)
-	if cmd.json {
-		usage += " [--json]"
+	if cmd.flag != "" {
+		usage += " [--" + cmd.flag + "]"
 	}
 	return usage
 }

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"meshcluster/internal/control"
+	"meshcluster/internal/daemon"
 )
 
 const maxPaste = 4096
@@ -56,11 +57,34 @@ func (c *call) tellDaemon() {
 	}
 }
 
-func check(c *call) error {
-	_, configErr := c.root.Config()
-	_, stateErr := c.root.Store().Load()
-	if err := errors.Join(configErr, stateErr); err != nil {
+func leave(c *call) error {
+	_, damage := c.root.Store().Load()
+	lock, err := control.Lock(c.root.RunDir())
+	if errors.Is(err, control.ErrRunning) {
+		err = control.Call(c.root.RunDir(), "leave", daemon.LeaveArgs{Force: c.force}, nil)
+	} else if err == nil {
+		defer lock.Close()
+		if err = c.root.Leave(c.force); err == nil {
+			err = c.root.Undo()
+		}
+	}
+	if err != nil {
 		return err
+	}
+	if damage != nil {
+		fmt.Fprintf(c.stdout, "The damaged identity is now %s.damaged.\n", c.root.Store().Path())
+	}
+	fmt.Fprintln(c.stdout, "This node is in no mesh now.")
+	return nil
+}
+
+func check(c *call) error {
+	warnings, err := c.root.Check()
+	if err != nil {
+		return err
+	}
+	for _, w := range warnings {
+		fmt.Fprintln(c.stderr, "meshcluster: warning:", w)
 	}
 	fmt.Fprintln(c.stdout, c.root.ConfigFile(), "is valid.")
 	return nil

@@ -13,7 +13,6 @@ import (
 
 	"meshcluster/internal/control"
 	"meshcluster/internal/daemon"
-	"meshcluster/internal/kernel"
 	"meshcluster/internal/logging"
 	"meshcluster/internal/version"
 )
@@ -34,8 +33,11 @@ func run(c *call) error {
 	defer signal.Stop(reload)
 
 	level := new(slog.LevelVar)
-	log := slog.New(logging.Handler{Sink: logging.Stream(c.stderr), Level: level})
-	return daemon.Run(ctx, c.root, reload, log, level)
+	sink := logging.Stream(c.stderr)
+	if c.syslog {
+		sink = logging.Syslog(c.root.Path("dev/log"), "meshcluster", sink)
+	}
+	return daemon.Run(ctx, c.root, reload, slog.New(logging.Handler{Sink: sink, Level: level}), level)
 }
 
 func cleanup(c *call) error {
@@ -46,7 +48,7 @@ func cleanup(c *call) error {
 		return err
 	}
 	defer lock.Close()
-	return kernel.Cleanup()
+	return c.root.Undo()
 }
 
 func printVersion(c *call) error {

@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"slices"
 	"sync"
 	"time"
 
@@ -19,7 +20,9 @@ import (
 	"meshcluster/internal/kernel"
 	"meshcluster/internal/mesh"
 	"meshcluster/internal/node"
+	"meshcluster/internal/role"
 	"meshcluster/internal/setup"
+	"meshcluster/internal/ubus"
 	"meshcluster/internal/version"
 )
 
@@ -35,17 +38,23 @@ type Daemon struct {
 	wakeAt  time.Time
 
 	config     *config.Config
+	warnings   []string // about config, already logged
 	membership membership
 	node       *node.Node // nil until the node is in a mesh, or invited to one
 
-	plane   plane
-	devices devices
-	notes   notes
+	plane    plane
+	devices  devices
+	notes    notes
+	events   events
+	platform platform
 }
 
 // Run runs the daemon until ctx ends, and leaves the kernel forwarding. Each
 // value from reload makes it read its files again.
 func Run(ctx context.Context, root setup.Root, reload <-chan os.Signal, log *slog.Logger, level *slog.LevelVar) error {
+	if err := role.Installed(string(root)).Runnable(); err != nil {
+		return err
+	}
 	lock, err := control.Lock(root.RunDir())
 	if errors.Is(err, control.ErrRunning) {
 		return errors.New("another daemon is running already")
@@ -67,14 +76,18 @@ func Run(ctx context.Context, root setup.Root, reload <-chan os.Signal, log *slo
 
 	d := &Daemon{root: root, log: log, level: level, plane: plane{kernel: k, log: log}, notes: notes{dir: root.RunDir(), log: log}}
 	d.devices = newDevices(d.handleNode, log)
+	bus := &ubus.Object{Name: "meshcluster", Methods: d.methods(), Log: log}
+	d.events.emit = bus.Emit
 	d.timer = time.AfterFunc(time.Hour, func() { d.handle(func(time.Time) { d.wakeAt = time.Time{} }) })
 	defer d.stop()
 
 	log.Info("starting", "version", version.Number)
-	if err := d.Reload(); err != nil {
+	if err := d.refresh(); err != nil {
 		return err
 	}
-	return d.serve(ctx, reload, func(ctx context.Context) { control.Serve(ctx, listener, d.Call) })
+	return d.serve(ctx, reload,
+		func(ctx context.Context) { control.Serve(ctx, listener, dispatch(bus.Methods)) },
+		func(ctx context.Context) { bus.Serve(ctx, root.Path(ubus.SocketPath)) })
 }
 
 func (d *Daemon) serve(ctx context.Context, reload <-chan os.Signal, servers ...func(context.Context)) error {
@@ -91,7 +104,7 @@ func (d *Daemon) serve(ctx context.Context, reload <-chan os.Signal, servers ...
 	for {
 		select {
 		case <-reload:
-			if err := d.Reload(); err != nil {
+			if err := d.refresh(); err != nil {
 				d.log.Error("reload refused; the running configuration stays", "error", err)
 			}
 		case err := <-failed:
@@ -101,6 +114,23 @@ func (d *Daemon) serve(ctx context.Context, reload <-chan os.Signal, servers ...
 			return err
 		}
 	}
+}
+
+// refresh reloads, and logs what in the configuration has no effect.
+func (d *Daemon) refresh() error {
+	if err := d.Reload(); err != nil {
+		return err
+	}
+	warnings, _ := d.root.Check() // a file that has broken since is the next reload's to report
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for _, w := range warnings {
+		if !slices.Contains(d.warnings, w) {
+			d.log.Warn(w)
+		}
+	}
+	d.warnings = warnings
+	return nil
 }
 
 func (d *Daemon) stop() {
@@ -124,6 +154,15 @@ func (d *Daemon) handle(event func(now time.Time)) {
 	if d.node != nil {
 		d.wake(now, d.settle(now))
 	}
+	d.events.update(now, d.member())
+}
+
+// member is nil if the node is none.
+func (d *Daemon) member() *node.Member {
+	if d.node == nil {
+		return nil
+	}
+	return d.node.Member
 }
 
 // handleNode is for events that mean nothing without a node.

@@ -8,39 +8,74 @@ import (
 	"slices"
 	"time"
 
+	"meshcluster/internal/control"
+	"meshcluster/internal/doctor"
 	"meshcluster/internal/mesh"
 	"meshcluster/internal/node"
 	"meshcluster/internal/router/survey"
+	"meshcluster/internal/ubus"
 	"meshcluster/internal/version"
 	"meshcluster/internal/view"
 )
 
 var errNoMember = errors.New("this node is not a member of a mesh yet: see 'meshcluster status'")
 
-// Call answers a request from the control socket.
-func (d *Daemon) Call(ctx context.Context, method string, _ json.RawMessage) (any, error) {
-	switch method {
-	case "reload":
-		return struct{}{}, d.Reload()
-	case "status":
-		return d.show(ctx, preferredGateway, func(*node.Member) any { return d.status() })
-	case "neighbors":
-		return d.show(ctx, nobody, func(m *node.Member) any { return view.NeighborsOf(m) })
-	case "routes":
-		return d.show(ctx, destinations, func(m *node.Member) any { return view.RoutesOf(m) })
-	case "gateways":
-		return d.show(ctx, roots, func(m *node.Member) any { return view.GatewaysOf(m) })
-	case "topology":
-		return d.await(ctx, func(now time.Time, m *node.Member, done func(any, error)) {
-			if m == nil {
-				done(nil, errNoMember)
-				return
-			}
-			m.Survey.Crawl(now, func(reports []survey.Report) { done(view.TopologyOf(m, reports), nil) })
-		})
-	default:
-		return nil, fmt.Errorf("the running daemon, version %s, does not know %q", version.Number, method)
+// methods is all that can be asked of the daemon, on the control socket and on
+// ubus alike.
+func (d *Daemon) methods() map[string]ubus.Method {
+	return map[string]ubus.Method{
+		"status":    d.viewMethod(preferredGateway, func(*node.Member) any { return d.status() }),
+		"neighbors": d.viewMethod(nobody, func(m *node.Member) any { return view.NeighborsOf(m) }),
+		"routes":    d.viewMethod(destinations, func(m *node.Member) any { return view.RoutesOf(m) }),
+		"gateways":  d.viewMethod(roots, func(m *node.Member) any { return view.GatewaysOf(m) }),
+		"clients":   d.viewMethod(nobody, func(m *node.Member) any { return view.ClientsOf(time.Now(), m) }),
+		"topology":  ubus.NewMethod(d.topology),
+		"doctor":    ubus.NewMethod(d.doctor),
+		"check":     ubus.NewMethod(d.check),
+		"create":    ubus.NewMethod(d.create),
+		"invite":    ubus.NewMethod(d.invite),
+		"join":      ubus.NewMethod(d.join),
+		"leave":     ubus.NewMethod(d.leave),
+		"reload":    ubus.NewMethod(func(context.Context, none) (any, error) { return none{}, d.refresh() }),
+		"version":   ubus.NewMethod(func(context.Context, none) (any, error) { return object{"version": version.Number}, nil }),
 	}
+}
+
+type (
+	none   struct{}       // no arguments, or no result
+	object map[string]any // a result that has no view
+)
+
+func dispatch(methods map[string]ubus.Method) control.Handler {
+	return func(ctx context.Context, name string, args json.RawMessage) (any, error) {
+		if method, known := methods[name]; known {
+			return method.Call(ctx, args)
+		}
+		return nil, fmt.Errorf("the running daemon, version %s, does not know %q", version.Number, name)
+	}
+}
+
+func (d *Daemon) topology(ctx context.Context, _ none) (any, error) {
+	return d.await(ctx, func(now time.Time, m *node.Member, done func(any, error)) {
+		if m == nil {
+			done(nil, errNoMember)
+			return
+		}
+		m.Survey.Crawl(now, func(reports []survey.Report) { done(view.TopologyOf(m, reports), nil) })
+	})
+}
+
+func (d *Daemon) doctor(ctx context.Context, _ none) (any, error) {
+	status, err := d.await(ctx, func(_ time.Time, _ *node.Member, done func(any, error)) { done(new(d.status()), nil) })
+	if err != nil {
+		return nil, err
+	}
+	return doctor.Examine(d.root, status.(*view.Status)), nil
+}
+
+func (d *Daemon) check(context.Context, none) (any, error) {
+	warnings, err := d.root.Check()
+	return object{"valid": true, "warnings": append([]string{}, warnings...)}, err
 }
 
 // await starts a piece of work under the lock, and waits until it calls done.
@@ -49,11 +84,7 @@ func (d *Daemon) await(ctx context.Context, start func(now time.Time, m *node.Me
 	var result any
 	finished := make(chan error, 1)
 	d.handle(func(now time.Time) {
-		var m *node.Member
-		if d.node != nil {
-			m = d.node.Member
-		}
-		start(now, m, func(v any, err error) {
+		start(now, d.member(), func(v any, err error) {
 			result = v
 			finished <- err
 		})
@@ -66,14 +97,16 @@ func (d *Daemon) await(ctx context.Context, start func(now time.Time, m *node.Me
 	}
 }
 
-// show builds a view once the nodes in it have been asked for their names.
-func (d *Daemon) show(ctx context.Context, named func(*node.Member) []mesh.NodeID, build func(*node.Member) any) (any, error) {
-	return d.await(ctx, func(now time.Time, m *node.Member, done func(any, error)) {
-		if m == nil {
-			done(build(nil), nil)
-			return
-		}
-		m.Survey.Resolve(now, named(m), func() { done(build(m), nil) })
+// viewMethod builds a view once the nodes in it have been asked for their names.
+func (d *Daemon) viewMethod(named func(*node.Member) []mesh.NodeID, build func(*node.Member) any) ubus.Method {
+	return ubus.NewMethod(func(ctx context.Context, _ none) (any, error) {
+		return d.await(ctx, func(now time.Time, m *node.Member, done func(any, error)) {
+			if m == nil {
+				done(build(nil), nil)
+				return
+			}
+			m.Survey.Resolve(now, named(m), func() { done(build(m), nil) })
+		})
 	})
 }
 
