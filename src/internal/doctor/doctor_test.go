@@ -11,7 +11,6 @@ import (
 	"testing"
 
 	"github.com/vishvananda/netlink"
-	"golang.org/x/sys/unix"
 
 	"meshcluster/internal/control"
 	"meshcluster/internal/nstest"
@@ -137,7 +136,7 @@ func TestFindings(t *testing.T) {
 		{mtu(1319), Finding{"mtu", Fault, "1319", "ip link set dev mesh0 mtu 1500"}},
 		{mtu(1320), Finding{"mtu", Note, "clients get 1280", "mtu 1560"}},
 		{mtu(1539), Finding{"mtu", Note, "clients get 1499", "mtu 1560"}},
-		{func(p *patient) { p.holdPort(269) }, Finding{"ports", Fault, "port 269, for routing, is in use by doctor.test", kill}},
+		{func(p *patient) { p.holdPort(269) }, Finding{"ports", Fault, "port 269, for routing, is in use by exe (process", kill}},
 		{func(p *patient) { p.holdPort(67) }, Finding{"ports", Fault, "port 67", kill}},
 		{func(p *patient) {
 			if !lacksLinkKind("ip6tnl") {
@@ -184,7 +183,7 @@ func TestWpadThatServesIsLeftAlone(t *testing.T) {
 
 func TestKernelSaysWhatItLacks(t *testing.T) {
 	nstest.Require(t)
-	if !lacksLinkKind("nonesuch") || !lacksExpression("nonesuch") || !lacksSubsystem(unix.NFNL_SUBSYS_NONE, 0) {
+	if !lacksLinkKind("nonesuch") || !lacksExpression("nonesuch") || !lacksSubsystem(200, 0) {
 		t.Error("the kernel seems to have what no kernel has")
 	}
 	if lacksLinkKind("veth") || lacksLinkKind("bridge") || lacksExpression("payload") {

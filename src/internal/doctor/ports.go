@@ -29,7 +29,7 @@ const (
 func checkPorts(n *node) (findings []Finding) {
 	var backbones []string
 	for _, b := range n.config.Backbones {
-		if link, err := net.InterfaceByName(b.Device); err == nil && link.Flags&net.FlagRunning != 0 && taken(socket.ListenControl(b.Device, link.Index)) {
+		if link, err := net.InterfaceByName(b.Device); err == nil && taken(socket.ListenControl(b.Device, link.Index)) {
 			backbones = append(backbones, b.Device)
 		}
 	}
