@@ -14,7 +14,8 @@ import (
 
 // Backbone is all that the roles may ask of a routing protocol.
 type Backbone interface {
-	// Roots lists the reachable nodes that offer a service, nearest first.
+	// Roots lists the reachable nodes that offer a service, or have just said
+	// that they no longer do, nearest first.
 	// This node is among them, at cost zero, while it offers one.
 	Roots() []Root
 	// Offer replaces the services that this node announces.
@@ -49,6 +50,8 @@ const (
 	PortDirectory Port = 4 // to a gateway
 	PortAccess    Port = 5 // from a gateway, to an access node
 	PortSurvey    Port = 6
+	PortGateway   Port = 7
+	PortKeys      Port = 8
 )
 
 // Services is the set of things that a root does for the mesh.
@@ -59,7 +62,14 @@ const (
 	Manager Services = 1 << iota
 	Gateway4
 	Gateway6
+	// The rest qualify a gateway.
+	Backup   // only for want of any other
+	Crowded  // asks that new connections be spread
+	Networks // has networks behind it
 )
+
+// Gateway is the service of leading to the internet in one family.
+func Gateway(f mesh.Family) Services { return Gateway4 << f }
 
 // Has reports whether any of the wanted services is in the set.
 func (s Services) Has(wanted Services) bool { return s&wanted != 0 }
@@ -74,7 +84,7 @@ type Root struct {
 	Cost     Cost
 	Hops     int
 	// Life changes when the root's daemon starts, and has forgotten what it
-	// was told.
+	// was told, or when what it has told others no longer holds.
 	Life uint16
 }
 

@@ -20,10 +20,11 @@ type contender struct {
 }
 
 var (
-	ours       = meshcluster("meshcluster", "")
-	oursByHops = meshcluster("meshcluster, hops", lab.MetricSetting("hops"))
-	babel      = babeld("babeld", "")
-	quickBabel = babeld("babeld, 1 s hellos", "hello-interval 1")
+	ours         = meshcluster("meshcluster", "")
+	oursByHops   = meshcluster("meshcluster, hops", lab.MetricSetting("hops"))
+	babel        = babeld("babeld", "")
+	quickBabel   = babeld("babeld, 1 s hellos", "hello-interval 1")
+	plainRouting = contender{name: "plain routing", prepare: routeByHand, start: func(*lab.Lab, *lab.Node) error { return nil }}
 )
 
 // online starts all daemons, and waits until every node reaches the internet.

@@ -13,7 +13,9 @@ import (
 	"meshcluster/internal/lab/topology"
 )
 
-var scenarios = []scenario{{
+var scenarios = slices.Concat(routingScenarios, gatewayScenarios)
+
+var routingScenarios = []scenario{{
 	name: "leipzig", title: "a real mesh of 87 nodes, with its losses", runs: 1,
 	topology:   func(o Options) (topology.Topology, error) { return topology.Load(o.Leipzig) },
 	contenders: []contender{ours, babel},

@@ -55,7 +55,10 @@ func status(c *call) error {
 			t.row("State", s.State+": "+s.Detail)
 		}
 		for _, d := range s.Devices {
-			t.row("Device "+d.Name, d.Role+", "+d.State)
+			t.row("Device "+d.Name, strings.Join(append([]string{d.Role, d.State}, d.Families...), ", "))
+		}
+		for line := range strings.Lines(s.Fault) {
+			t.row("Fault", strings.TrimSpace(line))
 		}
 		n := s.Counters
 		t.row("Packets", fmt.Sprintf("%d received; %d malformed, %d unauthenticated, %d replayed", n.Received, n.Malformed, n.Unauthenticated, n.Replayed))
@@ -65,7 +68,7 @@ func status(c *call) error {
 
 func drawMembership(t table, s view.Status) {
 	t.row("State", fmt.Sprintf("%s, number %d", either(s.Manager, "manager", "member"), s.ID))
-	t.row("Mesh", fmt.Sprintf("%s (%s), metric %s", s.Mesh, s.MeshID, s.Metric))
+	t.row("Mesh", fmt.Sprintf("%s (%s), metric %s%s", s.Mesh, s.MeshID, s.Metric, either(s.Encrypted, ", encrypted", "")))
 	t.row("Addresses", fmt.Sprintf("%v, %v", s.IPv4, s.IPv6))
 	t.row("Internet", either(s.Online, "through "+s.Gateway, "no gateway is in reach"))
 	t.row("Neighbors", s.Neighbors)
@@ -94,9 +97,16 @@ func routes(c *call) error {
 
 func gateways(c *call) error {
 	return show(c, "gateways", func(t table, v view.Gateways) {
-		t.row("NAME", "VIA", "HOPS", "COST", "CHOSEN")
+		t.row("NAME", "HEALTH", "IP", "VIA", "HOPS", "COST", "RTT ms", "LOAD Mbit/s", "CONNS", "SHARE", "WHY")
 		for _, g := range v.Gateways {
-			t.row(g.Name, orDash(g.Via), g.Hops, g.Cost, either(g.Chosen, "yes", "no"))
+			families := strings.Trim(either(g.IPv4, "4", "")+"+"+either(g.IPv6, "6", ""), "+")
+			load := fmt.Sprintf("%.1f", g.LoadMbit) + either(g.CapacityMbit > 0, fmt.Sprintf(" of %.1f", g.CapacityMbit), "")
+			t.row(g.Name, g.Health, orDash(families), orDash(g.Via), g.Hops, g.Cost, orDash(g.RoundTripMs), load, g.Connections, fmt.Sprint(g.Share, "%"), g.Reason)
+		}
+		for _, g := range v.Gateways {
+			for _, p := range g.Networks {
+				t.row(fmt.Sprintf("%v is behind %s.", p, g.Name))
+			}
 		}
 	})
 }

@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"net/netip"
 	"os"
 
 	"meshcluster/internal/mesh"
@@ -76,11 +75,9 @@ type Access struct {
 // OwnBridge is the access device that the daemon has OpenWrt make.
 const OwnBridge = "br-meshcluster"
 
-// Uplink is a device that may lead to the internet.
-type Uplink struct {
-	Device string       // empty for whatever OpenWrt's wan is
-	Probes []netip.Addr // IPv4; they answer ICMP echo while the internet works
-}
+// Uplink is a device that may lead to the internet. On OpenWrt, an empty Device
+// stands for whatever wan is.
+type Uplink = mesh.Uplink
 
 // Load reads the file at path. If there is none, the error wraps
 // fs.ErrNotExist.

@@ -66,7 +66,7 @@ func TestEveryOption(t *testing.T) {
 		Node:      Node{"Küche 2", "debug", true, true},
 		Backbones: []Backbone{{"mesh0", Wireless}, {"eth0.2", Detect}},
 		Access:    []Access{{Device: "br-access"}},
-		Uplinks:   []Uplink{{"wan", addrs("203.0.113.1", "203.0.113.2", "203.0.113.3")}},
+		Uplinks:   []Uplink{{Device: "wan", Weight: 1, Probes: addrs("203.0.113.1", "203.0.113.2", "203.0.113.3")}},
 		Mesh:      mesh.DefaultSettings(),
 	}
 	m := &want.Mesh
@@ -86,7 +86,7 @@ func TestDefaults(t *testing.T) {
 	if got := mustParse(t, ""); !reflect.DeepEqual(got, want) {
 		t.Errorf("an empty file gave %+v", got)
 	}
-	want.Uplinks = []Uplink{{"wan", addrs("1.1.1.1", "8.8.8.8", "9.9.9.9")}}
+	want.Uplinks = []Uplink{{Device: "wan", Weight: 1, Probes: addrs("1.1.1.1", "8.8.8.8", "9.9.9.9", "2606:4700:4700::1111", "2001:4860:4860::8888", "2620:fe::fe")}}
 	if got := mustParse(t, "config node\noption name ''\nconfig mesh\nlist dns ''\nconfig uplink\noption device wan"); !reflect.DeepEqual(got, want) {
 		t.Errorf("empty values gave %+v", got)
 	}
@@ -117,8 +117,8 @@ func TestOpenWrtNeedsNoDevices(t *testing.T) {
 		"config node|option gateway 0":   {},
 		"config uplink|option enabled 0": {},
 		"config uplink|option device a|config node|option gateway 0": {},
-		"config uplink|option device a":                              {Uplinks: []Uplink{{"a", wan[0].Probes}}},
-		"config uplink|list probe 192.0.2.1":                         {Uplinks: []Uplink{{"", addrs("192.0.2.1")}}},
+		"config uplink|option device a":                              {Uplinks: []Uplink{{Device: "a", Weight: 1, Probes: wan[0].Probes}}},
+		"config uplink|list probe 192.0.2.1":                         {Uplinks: []Uplink{{Weight: 1, Probes: addrs("192.0.2.1")}}},
 		"config access|list port a|list port b":                      {Uplinks: wan, Access: []Access{{OwnBridge, []string{"a", "b"}}}},
 	} {
 		c, err := Parse("f", []byte(strings.ReplaceAll(text, "|", "\n")), OpenWrt)

@@ -70,17 +70,27 @@ func (r *reader) access(s *uci.Section) {
 
 func defaultUplink() Uplink {
 	// Three operators' anycast resolvers, so that no one outage counts.
-	return Uplink{Probes: []netip.Addr{
+	return Uplink{Weight: 1, Probes: []netip.Addr{
 		netip.AddrFrom4([4]byte{1, 1, 1, 1}),
 		netip.AddrFrom4([4]byte{8, 8, 8, 8}),
 		netip.AddrFrom4([4]byte{9, 9, 9, 9}),
+		netip.MustParseAddr("2606:4700:4700::1111"),
+		netip.MustParseAddr("2001:4860:4860::8888"),
+		netip.MustParseAddr("2620:fe::fe"),
 	}}
 }
 
 func (r *reader) uplink(s *uci.Section) {
 	u := defaultUplink()
 	enabled := r.role(s, &u.Device, options{
-		"probe": list(&u.Probes, maxProbes, hostAddress),
+		"probe":      list(&u.Probes, maxProbes, hostOfEitherFamily),
+		"backup":     one(&u.Backup, onOrOff),
+		"weight":     one(&u.Weight, weight),
+		"capacity":   one(&u.CapacityKbit, capacity),
+		"nat":        one(&u.Routed[mesh.IPv4], offOrOn),
+		"nat6":       one(&u.Routed[mesh.IPv6], offOrOn),
+		"announce":   list(&u.Networks, mesh.MaxNetworks, network),
+		"allow_home": one(&u.AllowHome, onOrOff),
 	})
 	if enabled {
 		r.Uplinks = append(r.Uplinks, u)
@@ -90,12 +100,15 @@ func (r *reader) uplink(s *uci.Section) {
 func (r *reader) mesh(s *uci.Section) {
 	m := &r.Mesh
 	r.single(s, options{
-		"name":         one(&m.Name, label),
-		"metric":       one(&m.Metric, oneOf(mesh.ETT, mesh.ETX, mesh.Airtime, mesh.Hops)),
-		"client_range": one(&m.Plan.Clients, addressRange(8, 24)),
-		"node_range":   one(&m.Plan.Nodes, addressRange(16, 24)),
-		"dns":          list(&m.DNS, maxDNS, hostAddress),
-		"lease_time":   one(&m.LeaseSeconds, leaseTime),
+		"name":           one(&m.Name, label),
+		"metric":         one(&m.Metric, oneOf(mesh.ETT, mesh.ETX, mesh.Airtime, mesh.Hops)),
+		"client_range":   one(&m.Plan.Clients, addressRange(8, 24)),
+		"node_range":     one(&m.Plan.Nodes, addressRange(16, 24)),
+		"dns":            list(&m.DNS, maxDNS, hostAddress),
+		"lease_time":     one(&m.LeaseSeconds, leaseTime),
+		"client_prefix6": one(&m.Plan.Global, globalSubnet),
+		"balance":        one(&m.PerClient, perClient),
+		"encrypt":        one(&m.Encrypt, onOrOff),
 	})
 	if m.Plan.Clients.Overlaps(m.Plan.Nodes) {
 		r.fail(max(lineOf(s, "client_range"), lineOf(s, "node_range")), fmt.Errorf(

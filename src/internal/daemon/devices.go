@@ -34,9 +34,10 @@ type devices struct {
 
 	control sockets[*socket.Control]
 	probes  sockets[*socket.Echo]
-	pings   sockets[*socket.Echo]
+	pings   [2]sockets[*socket.Echo] // by family
 	dhcp    sockets[*dhcp4sock.Conn]
 
+	uplinks  []kernel.Device
 	drivers  radio.Drivers
 	radios   []kernel.Device
 	nextPoll time.Time
@@ -56,9 +57,20 @@ func (ds *devices) sync(now time.Time, c *config.Config, present []kernel.Device
 		ds.control.sync(backbone, &ds.readers, ds.readControl, func(d kernel.Device) (*socket.Control, error) {
 			return socket.ListenControl(d.Name, d.Index)
 		}),
-		ds.probes.sync(backbone, &ds.readers, ds.readProbe, func(d kernel.Device) (*socket.Echo, error) { return socket.ListenEcho6(d.Name) }),
-		ds.pings.sync(uplinks, &ds.readers, ds.readPing, func(d kernel.Device) (*socket.Echo, error) { return socket.ListenEcho4(d.Name) }),
+		ds.probes.sync(backbone, &ds.readers, ds.readProbe, func(d kernel.Device) (*socket.Echo, error) { return socket.ListenProbes(d.Name) }),
 	)
+	for _, f := range mesh.Families {
+		// Only a member has uplinks.
+		err = errors.Join(err, ds.pings[f].sync(uplinks, &ds.readers, ds.readPing, func(d kernel.Device) (*socket.Echo, error) {
+			return socket.ListenUplink(d.Name, f, n.Member.Plan().ProbeTag())
+		}))
+	}
+	for _, d := range uplinks {
+		if d.Overlap.IsValid() && !slices.Contains(ds.uplinks, d) {
+			ds.log.Warn("an uplink's subnet overlaps the mesh's addresses, so it cannot be used", "device", d.Name, "subnet", d.Overlap)
+		}
+	}
+	ds.uplinks = uplinks
 
 	var up []router.Device
 	ds.radios = nil
@@ -121,8 +133,8 @@ func (ds *devices) readProbe(d kernel.Device, c *socket.Echo) error {
 func (ds *devices) readPing(d kernel.Device, c *socket.Echo) error {
 	from, seq, err := c.Read()
 	if err == nil {
-		ds.handle(func(_ time.Time, n *node.Node) {
-			n.Health.Answered(gateway.Ping{Device: d.Name, Target: from, Seq: seq})
+		ds.handle(func(now time.Time, n *node.Node) {
+			n.Health.Answered(now, gateway.Ping{Device: d.Name, Target: from, Seq: seq})
 		})
 	}
 	return err
@@ -151,7 +163,7 @@ func (ds *devices) send(n *node.Node) {
 		err = errors.Join(err, ds.probes.use(p.To.Device, func(c *socket.Echo) error { return c.Send(p.From, p.To.Addr, p.Seq) }))
 	}
 	for _, p := range n.Health.Pings {
-		err = errors.Join(err, ds.pings.use(p.Device, func(c *socket.Echo) error { return c.Send(netip.Addr{}, p.Target, p.Seq) }))
+		err = errors.Join(err, ds.count(p.Device, n), ds.pings[mesh.FamilyOf(p.Target)].use(p.Device, func(c *socket.Echo) error { return c.Send(netip.Addr{}, p.Target, p.Seq) }))
 	}
 	for _, r := range n.Replies {
 		err = errors.Join(err, ds.dhcp.use(r.Device, func(c *dhcp4sock.Conn) error { return c.Write(r) }))
@@ -160,6 +172,20 @@ func (ds *devices) send(n *node.Node) {
 	if err != nil {
 		ds.log.Debug("cannot send", "error", err)
 	}
+}
+
+// count tells the node how much an uplink has carried.
+func (ds *devices) count(uplink string, n *node.Node) error {
+	for _, d := range ds.uplinks {
+		if d.Name == uplink {
+			received, sent, err := kernel.Traffic(d.Index)
+			if err != nil {
+				return err
+			}
+			n.Health.Counted(time.Now(), uplink, received, sent)
+		}
+	}
+	return nil
 }
 
 func (ds *devices) pollRates(now time.Time, n *node.Node) time.Time {
@@ -185,7 +211,8 @@ func (ds *devices) pollRates(now time.Time, n *node.Node) time.Time {
 func (ds *devices) close() {
 	ds.control.close()
 	ds.probes.close()
-	ds.pings.close()
+	ds.pings[mesh.IPv4].close()
+	ds.pings[mesh.IPv6].close()
 	ds.dhcp.close()
 	ds.drivers.Close()
 	ds.drivers, ds.radios = radio.Drivers{}, nil

@@ -112,11 +112,11 @@ func usableLinks(m *node.Member) (links []subject) {
 
 func gatewaysInReach(m *node.Member) (all, chosen []subject) {
 	for _, r := range m.Router.Backbone().Roots() {
-		if !r.Services.Has(backbone.Gateway4) {
+		if !r.Services.Has(backbone.Gateway4 | backbone.Gateway6) {
 			continue
 		}
 		s := subject{ID: r.Node, Name: m.NameOf(r.Node)}
-		if all = append(all, s); r.Node == m.Gateways.Preferred() {
+		if all = append(all, s); r.Node == m.Home() {
 			chosen = append(chosen, s)
 		}
 	}

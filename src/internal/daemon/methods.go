@@ -27,7 +27,7 @@ func (d *Daemon) methods() map[string]ubus.Method {
 		"status":    d.viewMethod(preferredGateway, func(*node.Member) any { return d.status() }),
 		"neighbors": d.viewMethod(nobody, func(m *node.Member) any { return view.NeighborsOf(m) }),
 		"routes":    d.viewMethod(destinations, func(m *node.Member) any { return view.RoutesOf(m) }),
-		"gateways":  d.viewMethod(roots, func(m *node.Member) any { return view.GatewaysOf(m) }),
+		"gateways":  ubus.NewMethod(d.gateways),
 		"clients":   d.viewMethod(nobody, func(m *node.Member) any { return view.ClientsOf(time.Now(), m) }),
 		"topology":  ubus.NewMethod(d.topology),
 		"doctor":    ubus.NewMethod(d.doctor),
@@ -113,7 +113,7 @@ func (d *Daemon) viewMethod(named func(*node.Member) []mesh.NodeID, build func(*
 func nobody(*node.Member) []mesh.NodeID { return nil }
 
 func preferredGateway(m *node.Member) []mesh.NodeID {
-	return slices.DeleteFunc(roots(m), func(id mesh.NodeID) bool { return id != m.Gateways.Preferred() })
+	return slices.DeleteFunc(roots(m), func(id mesh.NodeID) bool { return id != m.Home() })
 }
 
 func roots(m *node.Member) (nodes []mesh.NodeID) {

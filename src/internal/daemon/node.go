@@ -8,15 +8,10 @@ import (
 	"meshcluster/internal/bootstrap/identity"
 	"meshcluster/internal/config"
 	"meshcluster/internal/node"
-	"meshcluster/internal/router/gateway"
 )
 
 func (d *Daemon) configureNode(now time.Time) {
-	var uplinks []gateway.Uplink
-	for _, u := range d.config.Uplinks {
-		uplinks = append(uplinks, gateway.Uplink{Device: u.Device, Targets: u.Probes})
-	}
-	d.node.Health.SetUplinks(now, uplinks)
+	d.node.Health.SetUplinks(now, d.config.Uplinks)
 	d.plane.stale = true
 	if len(d.config.Backbones) == 0 {
 		d.log.Warn("no backbone section is configured, so this node has no neighbours")

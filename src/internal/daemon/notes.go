@@ -27,13 +27,13 @@ type notes struct {
 }
 
 type routerState struct {
-	Seqno uint16 `json:"seqno"`
-	Exit  string `json:"exit"`
+	Seqno uint16    `json:"seqno"`
+	Exits [2]string `json:"exits"`
 }
 
 func (ns *notes) load(past *node.Past) {
 	if ns.read(routerNote, &ns.router) {
-		past.Seqno, past.Exit = new(ns.router.Seqno), ns.router.Exit
+		past.Seqno, past.Exits = new(ns.router.Seqno), ns.router.Exits
 	}
 	ns.read(leasesNote, &past.Leases)
 }
@@ -42,7 +42,7 @@ func (ns *notes) save(now time.Time, n *node.Node) {
 	if n.Member == nil {
 		return
 	}
-	if current := (routerState{n.Member.Router.Routing.Seqno(), n.Health.Exit()}); current != ns.router {
+	if current := (routerState{n.Member.Router.Routing.Seqno(), n.Health.Exits()}); current != ns.router {
 		ns.router = current
 		ns.write(routerNote, current)
 	}

@@ -29,6 +29,7 @@ type plane struct {
 
 	repairAt  time.Time
 	retry     time.Duration
+	fault     error // of the last attempt
 	lastError string
 	lastFault time.Time
 }
@@ -50,18 +51,15 @@ func (p *plane) update(now time.Time, c *config.Config, m *node.Member) (devices
 }
 
 func (p *plane) state(c *config.Config, m *node.Member) kernel.State {
-	var s kernel.State
+	s := kernel.State{Uplinks: c.Uplinks}
 	for _, b := range c.Backbones {
 		s.Backbone = append(s.Backbone, b.Device)
 	}
 	for _, a := range c.Access {
 		s.Access = append(s.Access, a.Device)
 	}
-	for _, u := range c.Uplinks {
-		s.Uplinks = append(s.Uplinks, u.Device)
-	}
 	if p.self = 0; m != nil {
-		s.Self, s.Plan, s.Forwarding = m.Node, m.Plan(), m.Forwarding()
+		m.Describe(&s)
 		p.self, p.revision = m.Node, m.Revision()
 	}
 	return s
@@ -73,7 +71,7 @@ func (p *plane) disturbed(now time.Time) {
 
 // failed logs an error, if there is one, unless it only repeats the last.
 func (p *plane) failed(now time.Time, err error) {
-	if err == nil {
+	if p.fault = err; err == nil {
 		return
 	}
 	if now.Sub(p.lastFault) > 2*maxRetry {

@@ -71,7 +71,7 @@ func (d *Daemon) needs() (n openwrt.Node) {
 	n.Config = d.platform.config
 	if m := d.node.Member; m != nil {
 		n.Plan = m.Plan()
-		if gateway := m.Gateways.Preferred(); gateway != 0 && gateway != m.Node {
+		if gateway := m.Home(); gateway != 0 && gateway != m.Node {
 			n.Resolvers = m.Settings.Document().Settings.DNS
 		}
 	}

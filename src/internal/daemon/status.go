@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"meshcluster/internal/kernel"
+	"meshcluster/internal/mesh"
 	"meshcluster/internal/version"
 	"meshcluster/internal/view"
 )
@@ -16,6 +17,9 @@ func (d *Daemon) status() view.Status {
 		return s
 	}
 	s.Describe(time.Now(), d.node)
+	if d.plane.fault != nil {
+		s.Fault = d.plane.fault.Error()
+	}
 	for _, b := range d.config.Backbones {
 		s.Devices = append(s.Devices, d.deviceStatus(b.Device, "backbone"))
 	}
@@ -27,9 +31,12 @@ func (d *Daemon) status() view.Status {
 	}
 	for _, u := range d.config.Uplinks {
 		device := d.deviceStatus(u.Device, "uplink")
-		if d.node.Health.Healthy(u.Device) {
-			device.State = "healthy"
-		} else if device.State == "up" {
+		for _, f := range mesh.Families {
+			if d.node.Health.Healthy(u.Device, f) {
+				device.State, device.Families = "healthy", append(device.Families, f.String())
+			}
+		}
+		if device.State == "up" {
 			device.State = "dead"
 		}
 		s.Devices = append(s.Devices, device)

@@ -19,17 +19,18 @@ type Device struct {
 	Name      string
 	Index     int
 	MTU       int
-	Up        bool       // usable, with carrier
-	LinkLocal netip.Addr // on a backbone device
+	Up        bool         // usable, with carrier
+	LinkLocal netip.Addr   // on a backbone device
+	Overlap   netip.Prefix // a subnet of an uplink that the mesh uses too
 }
 
 // Devices lists the configured devices that existed at the last Set or Repair.
 func (k *Kernel) Devices() []Device {
 	var devices []Device
-	names := slices.Concat(k.Backbone, k.Access, k.Uplinks)
+	names := slices.Concat(k.Backbone, k.Access, k.uplinkNames())
 	for i, name := range names {
 		if l, ok := k.links[name]; ok && slices.Index(names, name) == i {
-			devices = append(devices, Device{name, l.index, l.mtu, l.up && l.carrier, k.linkLocals[name]})
+			devices = append(devices, Device{name, l.index, l.mtu, l.up && l.carrier, k.linkLocals[name], k.overlap(name)})
 		}
 	}
 	return devices
@@ -85,7 +86,7 @@ func (k *Kernel) setLinks() (err error) {
 	if k.links, err = readLinks(); err != nil {
 		return err
 	}
-	changeErr := errors.Join(k.raiseDevices(), k.setTunnels())
+	changeErr := errors.Join(k.raiseDevices(), k.setTunnels(), k.setWireGuardLink())
 	k.links, err = readLinks()
 	return errors.Join(changeErr, err)
 }
@@ -140,7 +141,7 @@ func (l *layout) chooseLinkLocals(present []rtnl.Address) {
 // the operator's, as an IPv4 address would show.
 func (l *layout) dedicated() []string {
 	return slices.DeleteFunc(slices.Clone(l.Backbone), func(name string) bool {
-		return slices.Contains(l.Uplinks, name) || slices.Contains(l.Access, name) ||
+		return slices.Contains(l.uplinkNames(), name) || slices.Contains(l.Access, name) ||
 			slices.ContainsFunc(l.foreign, func(a rtnl.Address) bool {
 				return a.Device == l.links[name].index && a.Prefix.Addr().Is4()
 			})

@@ -19,17 +19,26 @@ func (s State) clone() State {
 	s.Backbone, s.Access, s.Uplinks = slices.Clone(s.Backbone), slices.Clone(s.Access), slices.Clone(s.Uplinks)
 	s.Neighbors, s.Routes = slices.Clone(s.Neighbors), slices.Clone(s.Routes)
 	slices.SortFunc(s.Routes, byNode)
-	s.Gateways = slices.Clone(s.Gateways)
-	if s.Preferred != 0 {
-		s.Gateways = append(s.Gateways, s.Preferred)
+	for f, internet := range s.Internet {
+		s.Internet[f] = internet.clone()
 	}
-	slices.Sort(s.Gateways)
-	s.Gateways = slices.Compact(s.Gateways)
 	if s.Root == s.Self {
 		s.Root = 0
 	}
-	s.Clients = maps.Clone(s.Clients)
+	s.Clients, s.Networks, s.Keys = maps.Clone(s.Clients), maps.Clone(s.Networks), maps.Clone(s.Keys)
 	return s
+}
+
+func (i Internet) clone() Internet {
+	i.Gateways = inOrder(append(slices.Clone(i.Gateways), i.Preferred))
+	i.Draining, i.Shares = slices.Clone(i.Draining), slices.Clone(i.Shares)
+	return i
+}
+
+// inOrder sorts nodes in place, and drops zeros and repeats.
+func inOrder(nodes []mesh.NodeID) []mesh.NodeID {
+	slices.Sort(nodes)
+	return slices.DeleteFunc(slices.Compact(nodes), func(n mesh.NodeID) bool { return n == 0 })
 }
 
 func byNode(a, b backbone.Route) int { return cmp.Compare(a.Node, b.Node) }

@@ -15,11 +15,11 @@ import (
 	"meshcluster/internal/mesh"
 )
 
-// Event is a Disturbed, a Sent, a Heard or a Demand.
+// Event is a Disturbed, a Sent, a Heard, a Demand or an Outbound.
 type Event interface{ event() }
 
-// Disturbed says that Repair may have work: a device, an IPv4 address or
-// something of ours was changed by someone else, or such news was lost.
+// Disturbed says that Repair may have work: a device, an address, a default
+// route or something of ours was changed by someone else, or such news was lost.
 type Disturbed struct{}
 
 // Sent says that a packet for a locator left for a neighbour. The first comes
@@ -34,6 +34,11 @@ type Heard struct{ From mesh.Peer }
 // with or without a route, at most once a second for each address.
 type Demand struct{ Node mesh.NodeID }
 
+// Outbound says that this node or its clients send to the internet, about once a
+// second for each family, if there is a choice of gateways.
+type Outbound struct{}
+
+func (Outbound) event()  {}
 func (Disturbed) event() {}
 func (Sent) event()      {}
 func (Heard) event()     {}
@@ -56,6 +61,8 @@ func (l *layout) traffic(m netlink.Message) Event {
 		if i, ok := slices.BinarySearchFunc(l.Routes, backbone.Route{Node: node}, byNode); ok && isNode {
 			return Sent{l.Routes[i].Via}
 		}
+	case outboundMeter.Name:
+		return Outbound{}
 	case demand4Meter.Name, demand6Meter.Name:
 		if isNode && node != l.Self {
 			return Demand{node}
@@ -88,10 +95,16 @@ func (l *layout) disturbedBy(m netlink.Message) bool {
 		return known != linkOf(device)
 	case unix.RTM_NEWADDR, unix.RTM_DELADDR:
 		a, ok := rtnl.ParseAddress(m.Data)
-		return ok && (a.Prefix.Addr().Is4() || kind == unix.RTM_DELADDR && slices.Contains(l.addresses(), rtnl.Object(a)))
+		if !ok || a.Prefix.Addr().Is4() {
+			return ok
+		}
+		if a.Prefix.Addr().IsGlobalUnicast() && slices.Contains(l.uplinkNames(), nameOf(l.links, a.Device)) {
+			return slices.Contains(l.foreign, a) == (kind == unix.RTM_DELADDR) // not a mere renewal
+		}
+		return kind == unix.RTM_DELADDR && slices.Contains(l.addresses(), rtnl.Object(a))
 	case unix.RTM_NEWROUTE, unix.RTM_DELROUTE:
 		r, ours := rtnl.ParseRoute(m.Data)
-		return ours || isOurTable(r.Table)
+		return ours || isOurTable(r.Table) || r.IsMainDefault() && len(l.Uplinks) > 0
 	case unix.RTM_NEWRULE, unix.RTM_DELRULE:
 		_, ours := rtnl.ParseRule(m.Data)
 		return ours

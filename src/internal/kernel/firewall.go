@@ -9,10 +9,11 @@ import (
 
 // The meters behind the traffic events.
 var (
-	sentMeter    = nft.Meter{Name: "sent", Key: nft.ByNextHop, PerSecond: 2}
-	heardMeter   = nft.Meter{Name: "heard", Key: nft.ByLastHop, PerSecond: 20}
-	demand4Meter = nft.Meter{Name: "demand4", Key: nft.ByDestination4, PerSecond: 1}
-	demand6Meter = nft.Meter{Name: "demand6", Key: nft.ByDestination6, PerSecond: 1}
+	sentMeter     = nft.Meter{Name: "sent", Key: nft.ByNextHop, PerSecond: 2}
+	heardMeter    = nft.Meter{Name: "heard", Key: nft.ByLastHop, PerSecond: 20}
+	demand4Meter  = nft.Meter{Name: "demand4", Key: nft.ByDestination4, PerSecond: 1}
+	demand6Meter  = nft.Meter{Name: "demand6", Key: nft.ByDestination6, PerSecond: 1}
+	outboundMeter = nft.Meter{Name: "outbound", Key: nft.ByFamily, PerSecond: 1}
 )
 
 const (
@@ -23,10 +24,17 @@ const (
 func (k *Kernel) setFirewall() error {
 	r := nft.Ruleset{Notes: k.sysctls.originals}
 	if k.Self != 0 {
-		r.Meters = []nft.Meter{sentMeter, heardMeter, demand4Meter, demand6Meter}
+		r.Meters = []nft.Meter{sentMeter, heardMeter, demand4Meter, demand6Meter, outboundMeter}
 		r.Chains = []nft.Chain{
 			{Name: "guard", Hook: nft.RawPrerouting, Rules: k.guard()},
 			{Name: "backbone", Rules: k.fromBackbone()},
+			{Name: "vouch", Rules: k.vouch()},
+			{Name: "vouched", Rules: k.vouched()},
+			{Name: "from_clients", Rules: k.fromClients()},
+			{Name: "unwrapped", Rules: k.unwrapped()},
+			{Name: "transit", Rules: k.transit()},
+			{Name: "wrapped", Rules: k.wrapped()},
+			{Name: "leave", Rules: k.leave()},
 			{Name: "prerouting", Hook: nft.Prerouting, Rules: k.prerouting()},
 			{Name: "raw_output", Hook: nft.RawOutput, Rules: k.rawOutput()},
 			{Name: "output", Hook: nft.Output, Rules: k.output()},
@@ -52,19 +60,27 @@ func (l *layout) guard() (r rules) {
 	for _, name := range l.Backbone {
 		r.add(nft.To(locators), nft.In(name), nft.Goto("backbone"))
 	}
+	if l.encrypts() {
+		r.add(nft.In(WireGuard), nft.NoTrack, nft.To(host(l.endpoint(l.Self))), nft.Goto("vouch"))
+		r.add(nft.In(WireGuard), nft.Drop)
+	}
 	r.add(nft.In("lo"), nft.Accept)
-	r.add(nft.To(locators), nft.Drop)
-	r.add(nft.From(locators), nft.Drop)
+	for _, p := range []netip.Prefix{locators, l.Plan.SecureLocators()} {
+		r.add(nft.To(p), nft.Drop)
+		r.add(nft.From(p), nft.Drop)
+	}
 	// The tunnel unwraps what is sent to any of the node's addresses. Judging
 	// the inner packet leaves the operator's tunnels, such as DS-Lite, alone.
-	r.add(nft.In(anyTunnel), vouched.bits().OnPacket(), unmarked.bits().SetPacket(), nft.Accept)
-	r.add(nft.In(anyTunnel), nft.Drop)
+	r.add(nft.In(anyTunnel), nft.Goto("vouched"))
 	for _, name := range l.Access {
 		r.add(nft.In(name), nft.Accept)
 	}
 	for _, p := range l.inside() {
-		r.add(nft.To(p), nft.Drop)
 		r.add(nft.From(p), nft.Drop)
+	}
+	r = append(r, l.admitRouted()...)
+	for _, p := range l.inside() {
+		r.add(nft.To(p), nft.Drop)
 	}
 	return r
 }
@@ -73,31 +89,66 @@ func (l *layout) guard() (r rules) {
 func (l *layout) fromBackbone() (r rules) {
 	r.add(nft.NoTrack)
 	r.add(heardMeter.Sample())
-	r.add(nft.To(host(l.Plan.Locator(l.Self))), nft.From(l.Plan.Locators()), vouched.bits().SetPacket())
+	if !l.encrypts() {
+		r.add(nft.To(host(l.Plan.Locator(l.Self))), nft.From(l.Plan.Locators()), nft.Goto("vouch"))
+	}
 	return r
 }
 
-func (l *layout) prerouting() (r rules) {
-	for _, name := range l.Access {
-		r.add(nft.In(name), nft.Jump("demand"))
-		for _, f := range l.served() {
-			r.add(nft.In(name), nft.From(f.clients), nft.Goto("pin"))
+// vouch marks a tunnel's packet as a member's, or as one gateway's. The mark
+// stays on through decapsulation.
+func (l *layout) vouch() (r rules) {
+	r.add(vouched.bits().SetPacket())
+	for _, gateway := range l.farGateways() {
+		if m, ok := l.markOf(gateway); ok {
+			r.add(nft.From(host(l.endpoint(gateway))), m.bits().SetPacket(), nft.Accept)
 		}
 	}
 	return r
 }
 
+func (l *layout) vouched() (r rules) {
+	r.add(vouched.bits().OnPacket(), nft.Accept)
+	for _, gateway := range l.farGateways() {
+		if m, ok := l.markOf(gateway); ok {
+			r.add(m.bits().OnPacket(), nft.Accept)
+		}
+	}
+	r.add(nft.Drop)
+	return r
+}
+
+func (l *layout) prerouting() (r rules) {
+	r.add(nft.In(anyTunnel), nft.Goto("unwrapped"))
+	for _, name := range l.Access {
+		r.add(nft.In(name), nft.Goto("from_clients"))
+	}
+	return r
+}
+
 func (l *layout) rawOutput() (r rules) {
+	r.add(nft.To(l.endpoints()), nft.NoTrack, nft.Goto("wrapped"))
 	r.add(nft.To(l.Plan.Locators()), nft.NoTrack, nft.Accept)
+	r.add(provoking.bits().OnPacket(), nft.NoTrack, nft.Accept)
 	// A root sends packets back into the tunnel, and IPv6 has no send_redirects.
 	r.add(nft.Out(anyTunnel), nft.ICMPv6(icmpv6Redirect), nft.Drop)
+	return r
+}
+
+// wrapped gives a tunnel's packet the DSCP of the one inside, so that Wi-Fi
+// queues it alike. The kernel copies only ECN.
+func (l *layout) wrapped() (r rules) {
+	r.add(nft.IsICMPv6, nft.Accept)
+	for _, rule := range nft.CopyDSCP(overhead[l.links[Tunnel].kind]) {
+		r.add(rule)
+	}
 	return r
 }
 
 func (l *layout) output() (r rules) {
 	r.add(nft.Out(anyTunnel), nft.Jump("demand"))
 	r = append(r, l.refuseNowhere()...)
-	for _, f := range l.served() {
+	for _, f := range l.families() {
 		r.add(nft.From(host(f.self)), nft.Not(nft.Out("lo")), nft.Goto("pin"))
 	}
 	return r
@@ -116,26 +167,6 @@ func (l *layout) refuseNowhere() (r rules) {
 	return r
 }
 
-// pin gives a packet for the outside the mark of its connection's gateway. A
-// connection that has none, or whose gateway has gone, takes the preferred one.
-func (l *layout) pin() (r rules) {
-	for _, p := range l.inside() {
-		r.add(nft.To(p), nft.Accept)
-	}
-	// One rule a gateway: before Linux 6.13 a rule cannot merge two marks.
-	for _, gateway := range l.Gateways {
-		if m, ok := l.marks[gateway]; ok {
-			r.add(m.bits().OnConnection(), m.bits().SetPacket(), nft.Accept)
-		}
-	}
-	// The operator has forwarded a port to a client.
-	r.add(nft.Reply, direct.bits().SetPacket(), nft.Accept)
-	if m, ok := l.marks[l.Preferred]; ok {
-		r.add(m.bits().SetConnection(), m.bits().SetPacket())
-	}
-	return r
-}
-
 func (l *layout) forward() (r rules) {
 	r.add(nft.To(l.Plan.Locators()), nft.Accept)
 	r.add(nft.In(anyTunnel), nft.Goto("from_mesh"))
@@ -144,7 +175,7 @@ func (l *layout) forward() (r rules) {
 		r.add(nft.In(name), nft.Out(name), nft.Accept)
 	}
 	for _, name := range l.Access {
-		for _, f := range l.served() {
+		for _, f := range l.families() {
 			r.add(nft.In(name), nft.From(f.clients), nft.Goto("from_mesh"))
 		}
 		r.add(nft.In(name), nft.Drop)
@@ -153,7 +184,7 @@ func (l *layout) forward() (r rules) {
 		r.add(nft.In(name), nft.Drop)
 	}
 	r.add(nft.Out(anyTunnel), nft.ClampMSS)
-	return r
+	return append(r, l.fitUplinks()...)
 }
 
 // fromMesh lets clients and other nodes reach the mesh, and the outside by an
@@ -167,12 +198,8 @@ func (l *layout) fromMesh() (r rules) {
 	r.add(nft.Invalid, nft.Drop) // it has no gateway, and NAT would pass it over
 	r.add(nft.Out(anyTunnel), nft.Accept)
 	r.add(nft.Answered, nft.Accept)
-	if l.Exit != "" {
-		for _, name := range l.exits() {
-			for _, p := range l.translated() {
-				r.add(nft.Out(name), nft.From(p), nft.Accept)
-			}
-		}
+	for _, p := range l.inside() {
+		r.add(nft.From(p), nft.Goto("leave"))
 	}
 	r.add(nft.Reject)
 	return r
@@ -181,40 +208,4 @@ func (l *layout) fromMesh() (r rules) {
 func (l *layout) postrouting() (r rules) {
 	r.add(nft.To(l.Plan.Locators()), nft.Not(nft.Out("lo")), sentMeter.Sample())
 	return r
-}
-
-func (l *layout) sourceNAT() (r rules) {
-	for _, name := range l.exits() {
-		for _, p := range l.translated() {
-			r.add(nft.Out(name), nft.From(p), nft.Masquerade)
-		}
-	}
-	return r
-}
-
-// exits lists the devices that the main table may choose for the mesh's traffic.
-func (l *layout) exits() []string {
-	if l.Exit == "" || slices.Contains(l.Uplinks, l.Exit) {
-		return l.Uplinks
-	}
-	return append(slices.Clone(l.Uplinks), l.Exit)
-}
-
-// inside lists the prefixes of nodes and clients.
-func (l *layout) inside() (list []netip.Prefix) {
-	for _, f := range l.families() {
-		list = append(list, f.nodes)
-	}
-	for _, f := range l.served() {
-		list = append(list, f.clients)
-	}
-	return list
-}
-
-// translated lists the prefixes that a gateway takes to the internet.
-func (l *layout) translated() (list []netip.Prefix) {
-	for _, f := range l.served() {
-		list = append(list, f.nodes, f.clients)
-	}
-	return list
 }

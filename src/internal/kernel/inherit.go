@@ -14,8 +14,9 @@ import (
 	"meshcluster/internal/mesh"
 )
 
-// Inherited reads back what an earlier daemon left, all but Exit. It is zero on
-// a clean kernel.
+// Inherited reads back what an earlier daemon left, and is zero on a clean
+// kernel. Of the Internet it finds the preferred gateways, and the other nodes
+// that are gateways of either family.
 func (k *Kernel) Inherited() (self mesh.NodeID, f Forwarding, err error) {
 	links, linkErr := readLinks()
 	found, err := k.read()
@@ -38,10 +39,25 @@ func (k *Kernel) Inherited() (self mesh.NodeID, f Forwarding, err error) {
 	}
 	for _, r := range found.rules {
 		if r.Priority == preferredPriority {
-			f.Preferred = gatewayOf(r.Table, self)
+			f.Internet[r.Family].Preferred = gatewayOf(r.Table, self)
 		}
 	}
-	f.Gateways = slices.Sorted(maps.Keys(found.marks(self)))
+	for family := range f.Internet {
+		f.Internet[family].Gateways = slices.Sorted(maps.Keys(found.marks()))
+	}
+	for _, r := range found.rules {
+		if r.Priority == networkPriority {
+			if f.Networks == nil {
+				f.Networks = map[netip.Prefix]mesh.NodeID{}
+			}
+			f.Networks[r.To] = gatewayOf(r.Table, self)
+		}
+	}
+	if _, ok := links[WireGuard]; ok {
+		if _, f.Keys, err = readWireGuard(); err != nil {
+			return 0, Forwarding{}, err
+		}
+	}
 	slices.SortFunc(f.Routes, byNode)
 	slices.SortFunc(f.Neighbors, func(a, b mesh.Peer) int {
 		return cmp.Or(cmp.Compare(a.Device, b.Device), a.Addr.Compare(b.Addr))
@@ -71,11 +87,12 @@ func numberIn(a netip.Addr) mesh.NodeID {
 	return mesh.NodeID(binary.BigEndian.Uint16(b[14:]))
 }
 
-// holdings are our objects in the kernel, and other people's addresses.
+// holdings are our objects in the kernel, and other people's addresses and
+// default routes.
 type holdings struct {
 	addresses, foreign []rtnl.Address
 	neighbors          []rtnl.Neighbor
-	routes             []rtnl.Route
+	routes, defaults   []rtnl.Route
 	rules              []rtnl.Rule
 }
 
@@ -84,7 +101,7 @@ func (k *Kernel) read() (h holdings, err error) {
 	var addresses []rtnl.Address
 	addresses, errs[0] = k.routing.Addresses()
 	h.neighbors, errs[1] = k.routing.Neighbors()
-	h.routes, errs[2] = k.routing.Routes()
+	h.routes, h.defaults, errs[2] = k.routing.Routes()
 	h.rules, errs[3] = k.routing.Rules()
 	if err := errors.Join(errs[:]...); err != nil {
 		return h, fmt.Errorf("read the kernel's routing: %w", err)
@@ -111,11 +128,11 @@ func asObjects[T rtnl.Object](list []T) []rtnl.Object {
 	return objects
 }
 
-func (h holdings) marks(self mesh.NodeID) marks {
+func (h holdings) marks() marks {
 	found := marks{}
 	for _, r := range h.rules {
 		if m := mark(r.Mark >> 24); r.Priority == pinnedPriority && m != unmarked && m <= maxGateways {
-			found[gatewayOf(r.Table, self)] = m
+			found[gatewayOf(r.Table, 0)] = m
 		}
 	}
 	return found

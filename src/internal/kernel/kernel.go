@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"maps"
 	"net/netip"
+	"reflect"
 	"slices"
 	"sync"
 
@@ -28,6 +29,7 @@ type Kernel struct {
 
 	mu sync.Mutex // held while the kernel changes, so that Watch sees the outcome
 	layout
+	resets  sync.WaitGroup
 	started bool         // Set has been called
 	inStep  bool         // the kernel was last seen to match the layout
 	raised  map[int]bool // devices that have been brought up once
@@ -38,6 +40,7 @@ type layout struct {
 	State
 	links      map[string]link
 	foreign    []rtnl.Address // other people's addresses
+	defaults   []rtnl.Route   // other people's default routes, best first
 	linkLocals map[string]netip.Addr
 	marks      marks
 	// devicePerFarEnd is set where routes cannot name a tunnel's far end.
@@ -72,6 +75,7 @@ func dial(log *slog.Logger) (*Kernel, error) {
 
 // Close leaves the kernel as it is, so forwarding goes on.
 func (k *Kernel) Close() error {
+	k.resets.Wait()
 	errs := []error{k.firewall.Close()}
 	for _, c := range []*netlink.Conn{k.routing.Conn, k.routingChanges, k.firewallChanges, k.samples} {
 		if c != nil {
@@ -99,16 +103,22 @@ func (k *Kernel) Set(s State) error {
 	defer k.mu.Unlock()
 	old := k.layout
 	k.State, k.started = s.clone(), true
+	defer k.resetOrphans(&old)
 	if !k.inStep || !k.sameDevices(&old) {
 		return k.repair()
 	}
-	var err error
-	k.marks, err = old.marks.assign(k.Gateways)
+	return k.change(old)
+}
+
+func (k *Kernel) change(old layout) (err error) {
+	k.marks, err = old.marks.assign(k.farGateways())
 	before, after := old, k.layout
-	dropCommon(&before.Forwarding, &after.Forwarding)
+	if maps.Equal(old.Keys, k.Keys) { // or routes that have not changed may lead elsewhere
+		dropCommon(&before.Forwarding, &after.Forwarding)
+	}
 	stale, putErr := k.put(before.forwarding(), after.forwarding())
-	err = errors.Join(err, putErr)
-	if !maps.Equal(k.marks, old.marks) || k.Preferred != old.Preferred || k.Exit != old.Exit {
+	err = errors.Join(err, putErr, k.setPeers(old.Keys))
+	if !reflect.DeepEqual(k.Internet, old.Internet) || !maps.Equal(k.Networks, old.Networks) || k.PerClient != old.PerClient {
 		err = errors.Join(err, k.setFirewall())
 	}
 	err = errors.Join(err, k.delete(stale))
@@ -134,16 +144,16 @@ func (k *Kernel) repair() error {
 	if err != nil || k.links == nil {
 		return errors.Join(linkErr, err)
 	}
-	k.foreign = found.foreign
+	k.foreign, k.defaults = found.foreign, found.defaults
 	k.chooseLinkLocals(found.addresses)
 	if k.marks == nil {
-		k.marks = found.marks(k.Self)
+		k.marks = found.marks()
 	}
 	var markErr error
-	k.marks, markErr = k.marks.assign(k.Gateways)
+	k.marks, markErr = k.marks.assign(k.farGateways())
 	sysctlErr := k.setSysctls()
 	stale, putErr := k.put(found.objects(), k.objects())
-	err = errors.Join(linkErr, markErr, sysctlErr, putErr, k.setFirewall(), k.delete(stale), k.deleteSpareTunnels())
+	err = errors.Join(linkErr, markErr, sysctlErr, putErr, k.repairWireGuard(), k.setFirewall(), k.delete(stale), k.deleteSpareTunnels())
 	k.inStep = err == nil
 	return err
 }
@@ -181,7 +191,7 @@ func (k *Kernel) each(verb string, objects []rtnl.Object, do func(rtnl.Object) e
 
 // sameDevices reports whether two layouts need the same devices and sysctls.
 func (l *layout) sameDevices(other *layout) bool {
-	return l.Self == other.Self && l.Plan == other.Plan &&
+	return l.Self == other.Self && l.Plan == other.Plan && l.PrivateKey == other.PrivateKey &&
 		slices.Equal(l.Backbone, other.Backbone) && slices.Equal(l.Access, other.Access) &&
-		slices.Equal(l.Uplinks, other.Uplinks) && slices.Equal(l.farEnds(), other.farEnds())
+		reflect.DeepEqual(l.Uplinks, other.Uplinks) && slices.Equal(l.farEnds(), other.farEnds())
 }

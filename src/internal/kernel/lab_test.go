@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
 
 	"meshcluster/internal/backbone"
 	"meshcluster/internal/mesh"
@@ -84,7 +85,17 @@ func (b *box) address(device, prefix string) {
 	l := b.link(device)
 	addr, err := netlink.ParseAddr(prefix)
 	must(b.t, err)
+	addr.Flags = unix.IFA_F_NODAD
 	b.do(func() error { return netlink.AddrAdd(l, addr) })
+	eventually(b.t, "binding to "+prefix, func() error {
+		return b.Do(func() error {
+			c, err := net.ListenUDP("udp", &net.UDPAddr{IP: addr.IP, Zone: fmt.Sprint(l.Attrs().Index)})
+			if err == nil {
+				err = c.Close()
+			}
+			return err
+		})
+	})
 }
 
 func (b *box) route(prefix, via string) {
@@ -299,6 +310,8 @@ func (n *node) peer(other *node) mesh.Peer {
 	return mesh.Peer{Device: deviceTo(other), Addr: mac.LinkLocal()}
 }
 
+func (n *node) v4() *Internet { return &n.Internet[mesh.IPv4] }
+
 func deviceTo(n *node) string { return fmt.Sprint("to", int(n.Self)) }
 
 func join(a, b *node) {
@@ -329,7 +342,7 @@ func (n *node) uplink(isp *box, addr string) {
 	isp.address(deviceTo(n), router+"/24")
 	n.address("wan", addr+"/24")
 	n.route("0.0.0.0/0", router)
-	n.Uplinks = []string{"wan"}
+	n.Uplinks = []mesh.Uplink{{Device: "wan"}}
 }
 
 // lab is a mesh whose transit node has routes, but no tunnel traffic:
@@ -360,12 +373,12 @@ func newLab(t *testing.T, prepare ...func(*lab)) *lab {
 	l.access.routeVia(l.transit, l.east, l.west)
 	for _, n := range l.nodes() {
 		n.sysctl("ipv4/conf/all/rp_filter", "1")
-		n.Gateways, n.Preferred, n.Root = []mesh.NodeID{l.east.Self, l.west.Self}, l.east.Self, l.east.Self
+		n.v4().Gateways, n.v4().Preferred, n.Root = []mesh.NodeID{l.east.Self, l.west.Self}, l.east.Self, l.east.Self
 	}
 	l.east.routeVia(l.transit, l.access, l.transit, l.west)
 	l.west.routeVia(l.transit, l.access, l.transit, l.east)
 	for _, n := range []*node{l.east, l.west} {
-		n.Exit, n.Preferred, n.Root = "wan", n.Self, 0
+		n.v4().Exit, n.v4().Preferred, n.Root = "wan", n.Self, 0
 		n.Clients = map[netip.Addr]mesh.NodeID{netip.MustParseAddr(remoteClient): l.access.Self}
 	}
 	l.west.Clients[netip.MustParseAddr(localClient)] = l.east.Self

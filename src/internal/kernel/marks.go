@@ -2,6 +2,8 @@ package kernel
 
 import (
 	"fmt"
+	"maps"
+	"slices"
 
 	"meshcluster/internal/kernel/nft"
 	"meshcluster/internal/mesh"
@@ -17,7 +19,11 @@ const (
 	unmarked mark = 0
 	// maxGateways bounds the gateways that connections are pinned to, which
 	// have the marks from 1 up.
-	maxGateways = 253
+	maxGateways = 251
+	// exit sends a packet out by this node's own uplink.
+	exit mark = 252
+	// provoking is on the packets that make a connection show itself; see reset.go.
+	provoking mark = 253
 	// vouched is on a tunnel's packet from the backbone, and stays on through
 	// decapsulation.
 	vouched mark = 254
@@ -27,7 +33,22 @@ const (
 
 func (m mark) bits() nft.Mark { return nft.Mark{Value: uint32(m) << 24, Mask: markMask} }
 
-// marks says which mark pins a connection to which gateway.
+// markOf returns the mark that pins a connection to a gateway.
+func (l *layout) markOf(gateway mesh.NodeID) (mark, bool) {
+	if gateway == l.Self {
+		return exit, true
+	}
+	m, ok := l.marks[gateway]
+	return m, ok
+}
+
+// farGateways lists the other nodes that connections may be pinned to.
+func (l *layout) farGateways() []mesh.NodeID {
+	nodes := slices.AppendSeq(slices.Concat(l.Internet[mesh.IPv4].Gateways, l.Internet[mesh.IPv6].Gateways), maps.Values(l.Networks))
+	return slices.DeleteFunc(inOrder(nodes), func(n mesh.NodeID) bool { return n == l.Self })
+}
+
+// marks says which mark pins a connection to which other node.
 type marks map[mesh.NodeID]mark
 
 // assign lets each gateway keep its mark. A new one gets the first free mark

@@ -4,8 +4,6 @@ import (
 	"net/netip"
 	"slices"
 
-	"golang.org/x/sys/unix"
-
 	"meshcluster/internal/kernel/rtnl"
 	"meshcluster/internal/mesh"
 )
@@ -15,6 +13,7 @@ const (
 	locatorTable  = 26900
 	nodeTable     = 26901
 	clientTable   = 26902
+	exitTable     = 26903
 	gatewayTables = 26900000 // plus the gateway's number
 )
 
@@ -22,35 +21,45 @@ const (
 // replies and a tunnel's outer packets may carry a gateway's mark.
 const (
 	meshPriority = 26900 + iota
+	homePriority
 	pinnedPriority
+	directPriority
 	operatorPriority
+	networkPriority
 	preferredPriority
+	boundPriority
+	_ // networkPriority and preferredPriority again, at unboundOffset
+	_
 	unreachablePriority
+
+	unboundOffset = 3
 )
 
 // family is the part of the plan that belongs to one IP version.
 type family struct {
+	mesh.Family
 	self     netip.Addr
 	nowhere  netip.Addr // the next hop of packets for nodes that are out of reach
+	router   netip.Addr
 	nodes    netip.Prefix
 	clients  netip.Prefix
 	internet netip.Prefix
 }
 
-// families lists the IP versions that nodes have addresses of.
 func (l *layout) families() []family {
+	p := l.Plan
 	return []family{
-		{
-			self: l.Plan.IPv4(l.Self), nowhere: l.Plan.IPv4(0), nodes: l.Plan.Nodes.Masked(),
-			clients: l.Plan.Clients.Masked(), internet: netip.PrefixFrom(netip.IPv4Unspecified(), 0),
-		},
-		{self: l.Plan.IPv6(l.Self), nowhere: l.Plan.IPv6(0), nodes: l.Plan.Nodes6()},
+		{mesh.IPv4, p.IPv4(l.Self), p.IPv4(0), p.Router(), p.Nodes.Masked(), p.Clients.Masked(), netip.PrefixFrom(netip.IPv4Unspecified(), 0)},
+		{mesh.IPv6, p.IPv6(l.Self), p.IPv6(0), p.Router6(), p.Nodes6(), p.Clients6(), netip.PrefixFrom(netip.IPv6Unspecified(), 0)},
 	}
 }
 
-// served lists the families that have clients and an internet.
-func (l *layout) served() []family {
-	return slices.DeleteFunc(l.families(), func(f family) bool { return !f.internet.IsValid() })
+// inside lists the prefixes of nodes and clients.
+func (l *layout) inside() (list []netip.Prefix) {
+	for _, f := range l.families() {
+		list = append(list, f.nodes, f.clients)
+	}
+	return list
 }
 
 // objects lists what the kernel should hold, each after what it depends on.
@@ -64,7 +73,7 @@ func (l *layout) forwarding() []rtnl.Object {
 	if l.Self == 0 {
 		return nil
 	}
-	return slices.Concat(l.neighbors(), l.locatorRoutes(), l.nodeRoutes(), l.clientRoutes(), l.internetRoutes())
+	return slices.Concat(l.neighbors(), l.locatorRoutes(), l.secureRoutes(), l.nodeRoutes(), l.clientRoutes(), l.internetRoutes())
 }
 
 func (l *layout) addresses() (list []rtnl.Object) {
@@ -87,9 +96,10 @@ func (l *layout) addresses() (list []rtnl.Object) {
 	for _, node := range l.farEnds() {
 		add(farEndName(node), host(l.Plan.IPv4(l.Self))) // or even a loose rp_filter is strict
 	}
-	for _, name := range l.Access {
-		add(name, netip.PrefixFrom(l.Plan.Router(), l.Plan.Clients.Bits()))
+	if l.encrypts() {
+		add(WireGuard, host(l.endpoint(l.Self)))
 	}
+	l.routerAddresses(add)
 	return list
 }
 
@@ -119,7 +129,7 @@ func (l *layout) locatorRoutes() []rtnl.Object {
 
 func (l *layout) nodeRoutes() (list []rtnl.Object) {
 	for _, r := range l.Routes {
-		if l.usable(r.Via.Device) != 0 {
+		if l.usable(r.Via.Device) != 0 && l.canTunnelTo(r.Node) {
 			list = append(list,
 				l.tunnelled(nodeTable, host(l.Plan.IPv4(r.Node)), r.Node),
 				l.tunnelled(nodeTable, host(l.Plan.IPv6(r.Node)), r.Node))
@@ -137,61 +147,6 @@ func (l *layout) nodeRoutes() (list []rtnl.Object) {
 	return list
 }
 
-func (l *layout) clientRoutes() (list []rtnl.Object) {
-	for addr, node := range l.Clients {
-		if node != l.Self {
-			list = append(list, l.tunnelled(clientTable, host(addr), node))
-		}
-	}
-	for _, f := range l.served() {
-		rest := rtnl.Route{Table: clientTable, To: f.clients}
-		if len(l.Access) == 0 {
-			rest = l.tunnelled(clientTable, f.clients, l.Root)
-		} else if i := slices.IndexFunc(l.Access, func(name string) bool { return l.usable(name) != 0 }); i >= 0 {
-			rest.Device = l.usable(l.Access[i])
-		}
-		list = append(list, rest, lookUp(f.clients, clientTable))
-	}
-	return list
-}
-
-func (l *layout) internetRoutes() (list []rtnl.Object) {
-	for _, f := range l.served() {
-		add := func(r rtnl.Rule) {
-			r.IPv6 = f.self.Is6()
-			list = append(list, r)
-		}
-		for _, gateway := range l.Gateways {
-			if gateway != l.Self {
-				list = append(list, l.tunnelled(l.tableOf(gateway), f.internet, gateway))
-			}
-			if m, ok := l.marks[gateway]; ok {
-				add(rtnl.Rule{Priority: pinnedPriority, Mark: m.bits().Value, Mask: markMask, Table: l.tableOf(gateway)})
-			}
-		}
-		add(rtnl.Rule{Priority: pinnedPriority, Mark: direct.bits().Value, Mask: markMask, Table: unix.RT_TABLE_MAIN})
-
-		// A program's route is looked up before there is a packet to mark, and
-		// decides its source address. One that has another address already, as
-		// in a reply to the outside, matches none of these rules.
-		preferred, unbound := l.tableOf(l.Preferred), host(f.internet.Addr())
-		if l.Preferred != 0 {
-			add(rtnl.Rule{Priority: preferredPriority, Input: "lo", From: host(f.self), Table: preferred})
-		}
-		if l.Preferred != 0 && l.Preferred != l.Self {
-			add(rtnl.Rule{Priority: operatorPriority, Input: "lo", From: unbound, Table: unix.RT_TABLE_MAIN, NoDefault: true})
-			add(rtnl.Rule{Priority: preferredPriority, Input: "lo", From: unbound, Table: preferred})
-		}
-		for _, name := range l.Access {
-			if l.Preferred != 0 { // for rp_filter, which ignores marks
-				add(rtnl.Rule{Priority: preferredPriority, Input: name, Table: preferred})
-			}
-			add(rtnl.Rule{Priority: unreachablePriority, Input: name})
-		}
-	}
-	return list
-}
-
 // tunnelled is the route that sends a prefix to a node, or the unreachable one
 // if there is no node or no tunnel.
 func (l *layout) tunnelled(table uint32, to netip.Prefix, node mesh.NodeID) rtnl.Route {
@@ -201,7 +156,7 @@ func (l *layout) tunnelled(table uint32, to netip.Prefix, node mesh.NodeID) rtnl
 	case l.devicePerFarEnd:
 		r.Device = l.usable(farEndName(node))
 	default:
-		r.Device, r.Near, r.Far = tunnel, l.Plan.Locator(l.Self), l.Plan.Locator(node)
+		r.Device, r.Near, r.Far = tunnel, l.endpoint(l.Self), l.endpoint(node)
 	}
 	if r.Device != 0 {
 		r.Source = l.Plan.IPv6(l.Self)
@@ -212,27 +167,12 @@ func (l *layout) tunnelled(table uint32, to netip.Prefix, node mesh.NodeID) rtnl
 	return r
 }
 
-func (l *layout) tableOf(gateway mesh.NodeID) uint32 {
-	if gateway == l.Self {
-		return unix.RT_TABLE_MAIN
-	}
-	return gatewayTables + uint32(gateway)
-}
-
-// gatewayOf is the inverse of tableOf.
-func gatewayOf(table uint32, self mesh.NodeID) mesh.NodeID {
-	if table == unix.RT_TABLE_MAIN {
-		return self
-	}
-	return mesh.NodeID(table - gatewayTables)
-}
-
 func isOurTable(table uint32) bool {
-	return table >= locatorTable && table <= clientTable || table > gatewayTables && table <= gatewayTables+0xffff
+	return table >= locatorTable && table <= exitTable || table > gatewayTables && table <= gatewayTables+0xffff
 }
 
 func lookUp(to netip.Prefix, table uint32) rtnl.Rule {
-	return rtnl.Rule{IPv6: to.Addr().Is6(), Priority: meshPriority, To: to, Table: table}
+	return rtnl.Rule{Family: mesh.FamilyOf(to.Addr()), Priority: meshPriority, To: to, Table: table}
 }
 
 func host(a netip.Addr) netip.Prefix { return netip.PrefixFrom(a, a.BitLen()) }

@@ -35,6 +35,10 @@ func routeTo(id mesh.NodeID, via mesh.Peer) backbone.Route {
 	return backbone.Route{Node: id, Endpoint: plan.Locator(id), Via: via}
 }
 
+func only4(preferred mesh.NodeID, exit string, gateways ...mesh.NodeID) [2]Internet {
+	return [2]Internet{{Gateways: gateways, Preferred: preferred, Exit: exit}}
+}
+
 // loneNode has the devices mesh0, access and wan, and nobody behind them.
 func loneNode(t *testing.T) *node {
 	n, outside := newNode(t, 1), newBox(t)
@@ -44,10 +48,10 @@ func loneNode(t *testing.T) *node {
 	mesh0 := n.link("mesh0")
 	n.do(func() error { return netlink.LinkSetHardwareAddr(mesh0, net.HardwareAddr{2, 0, 0, 0, 0, 1}) })
 	n.State = State{
-		Backbone: []string{"mesh0"}, Access: []string{"access"}, Uplinks: []string{"wan"}, Self: 1, Plan: plan,
+		Backbone: []string{"mesh0"}, Access: []string{"access"}, Uplinks: []mesh.Uplink{{Device: "wan"}}, Self: 1, Plan: plan,
 		Forwarding: Forwarding{
 			Neighbors: []mesh.Peer{left, right}, Routes: []backbone.Route{routeTo(7, left)},
-			Root: 7, Gateways: []mesh.NodeID{7}, Preferred: 7,
+			Root: 7, Internet: only4(7, "", 7),
 		},
 	}
 	return n
@@ -78,9 +82,12 @@ func (n *node) inherits(want State) {
 	var self mesh.NodeID
 	var got Forwarding
 	n.do(func() (err error) { self, got, err = n.kernel.Inherited(); return err })
-	want.Exit = ""
+	others := slices.DeleteFunc(slices.Clone(want.Internet[mesh.IPv4].Gateways), func(id mesh.NodeID) bool { return id == want.Self })
+	for f, internet := range want.Internet {
+		want.Internet[f] = Internet{Gateways: others, Preferred: internet.Preferred}
+	}
 	byName := cmpopts.SortSlices(func(a, b mesh.Peer) bool { return a.String() < b.String() })
-	if diff := cmp.Diff(want.Forwarding, got, cmpopts.EquateComparable(netip.Addr{}), byName); diff != "" || self != want.Self {
+	if diff := cmp.Diff(want.Forwarding, got, cmpopts.EquateComparable(netip.Addr{}), cmpopts.EquateEmpty(), byName); diff != "" || self != want.Self {
 		n.t.Errorf("inherited as %v, want %v (-want +got):\n%s", self, want.Self, diff)
 	}
 }
@@ -157,30 +164,37 @@ func TestStates(t *testing.T) {
 		address fd00:0:0:1::1/128 dev mctun
 		address fd00::1/128 dev mctun
 		route table 26900 fd00::/64 unreachable
-		rule 26900 to 10.212.0.0/16 table 26902
-		rule 26900 to 10.213.0.0/16 table 26901
-		rule 26900 to fd00:0:0:1::/64 table 26901
-		rule 26900 to fd00::/64 table 26900
-		rule 26901 mark 0xff000000/0xff000000 table 254`
+		IPv4 rule 26900 to 10.212.0.0/16 table 26902
+		IPv4 rule 26900 to 10.213.0.0/16 table 26901
+		IPv6 rule 26900 to fd00:0:0:1::/64 table 26901
+		IPv6 rule 26900 to fd00::/64 table 26900
+		IPv4 rule 26903 mark 0xff000000/0xff000000 table 254
+		IPv6 rule 26903 mark 0xff000000/0xff000000 table 254
+		IPv6 rule 26900 to fd00:0:0:2::/64 table 26902`
 	const rootless = member + `
 		route table 26901 10.213.0.0/16 via 10.213.0.0 dev mctun
 		route table 26901 fd00:0:0:1::/64 via fd00:0:0:1:: dev mctun`
 	const access = `
 		address 10.212.0.1/16 dev access
 		route table 26902 10.212.0.0/16 dev access
-		rule 26904 iif access unreachable`
+		address fd00:0:0:2::1/64 dev access
+		route table 26902 fd00:0:0:2::/64 dev access
+		IPv4 rule 26910 iif access unreachable
+		IPv6 rule 26910 iif access unreachable`
 	const underSeven = member + `
 		route table 26901 10.213.0.0/16 tunnel fd00::7 dev mctun
 		route table 26901 10.213.0.7/32 tunnel fd00::7 dev mctun
 		route table 26901 fd00:0:0:1::/64 tunnel fd00::7 dev mctun
 		route table 26901 fd00:0:0:1::7/128 tunnel fd00::7 dev mctun
 		route table 26900007 0.0.0.0/0 tunnel fd00::7 dev mctun
-		rule 26901 mark 0x7000000/0xff000000 table 26900007
-		rule 26902 from 0.0.0.0/32 iif lo no default table 254
-		rule 26903 from 0.0.0.0/32 iif lo table 26900007
-		rule 26903 from 10.213.0.1/32 iif lo table 26900007`
+		route table 26900007 ::/0 tunnel fd00::7 dev mctun
+		IPv4 rule 26902 mark 0x7000000/0xff000000 table 26900007
+		IPv6 rule 26902 mark 0x7000000/0xff000000 table 26900007
+		IPv4 rule 26904 from 0.0.0.0/32 iif lo no default table 254
+		IPv4 rule 26909 from 0.0.0.0/32 iif lo table 26900007
+		IPv4 rule 26906 from 10.213.0.1/32 iif lo table 26900007`
 	under7 := func(via mesh.Peer) Forwarding {
-		return Forwarding{Neighbors: []mesh.Peer{via}, Routes: []backbone.Route{routeTo(7, via)}, Root: 7, Gateways: []mesh.NodeID{7}, Preferred: 7}
+		return Forwarding{Neighbors: []mesh.Peer{via}, Routes: []backbone.Route{routeTo(7, via)}, Root: 7, Internet: only4(7, "", 7)}
 	}
 	mesh0, bridge := []string{"mesh0", "missing"}, []string{"access"}
 	client := func(at mesh.NodeID) map[netip.Addr]mesh.NodeID {
@@ -194,26 +208,35 @@ func TestStates(t *testing.T) {
 		{"nothing", State{}, ""},
 		{"stranger", State{Backbone: mesh0, Access: bridge}, stranger},
 		{"alone", State{Backbone: mesh0, Self: 1, Plan: plan}, rootless + `
-			route table 26902 10.212.0.0/16 unreachable`},
+			route table 26902 10.212.0.0/16 unreachable
+			route table 26902 fd00:0:0:2::/64 unreachable`},
 		{"transit", State{Backbone: mesh0, Self: 1, Plan: plan, Forwarding: under7(left)}, underSeven + `
 			neighbor 02:00:00:00:00:0a dev mesh0
 			route table 26900 fd00::7/128 via fe80::6d63:200:0:a dev mesh0
-			route table 26902 10.212.0.0/16 tunnel fd00::7 dev mctun`},
+			route table 26902 10.212.0.0/16 tunnel fd00::7 dev mctun
+			route table 26902 fd00:0:0:2::/64 tunnel fd00::7 dev mctun`},
 		{"access", State{Backbone: mesh0, Access: bridge, Self: 1, Plan: plan, Forwarding: under7(right)}, underSeven + access + `
 			neighbor 02:00:00:00:00:0b dev mesh0
 			route table 26900 fd00::7/128 via fe80::6d63:200:0:b dev mesh0
-			rule 26903 iif access table 26900007`},
+			IPv4 rule 26906 iif access table 26900007`},
 		{"dead gateway", State{Backbone: mesh0, Access: bridge, Self: 1, Plan: plan, Forwarding: Forwarding{Clients: client(8)}}, rootless + access + `
 			route table 26902 10.212.0.50/32 tunnel fd00::8 dev mctun`},
-		{"gateway", State{Backbone: mesh0, Access: bridge, Self: 1, Plan: plan, Forwarding: Forwarding{
-			Gateways: []mesh.NodeID{1, 7}, Preferred: 1, Exit: "wan", Clients: client(9),
+		{"gateway", State{Backbone: mesh0, Access: bridge, Uplinks: []mesh.Uplink{{Device: "wan"}}, Self: 1, Plan: plan, Forwarding: Forwarding{
+			Internet: only4(1, "wan", 1, 7), Clients: client(9),
 		}}, rootless + access + `
 			route table 26902 10.212.0.50/32 tunnel fd00::9 dev mctun
 			route table 26900007 0.0.0.0/0 tunnel fd00::7 dev mctun
-			rule 26901 mark 0x1000000/0xff000000 table 254
-			rule 26901 mark 0x7000000/0xff000000 table 26900007
-			rule 26903 from 10.213.0.1/32 iif lo table 254
-			rule 26903 iif access table 254`},
+			IPv4 rule 26901 mark 0xfc000000/0xff000000 no default table 254
+			IPv4 rule 26902 mark 0xfc000000/0xff000000 table 26903
+			IPv4 rule 26903 mark 0xfc000000/0xff000000 table 254
+			IPv6 rule 26901 mark 0xfc000000/0xff000000 no default table 254
+			IPv6 rule 26902 mark 0xfc000000/0xff000000 table 26903
+			IPv6 rule 26903 mark 0xfc000000/0xff000000 table 254
+			route table 26900007 ::/0 tunnel fd00::7 dev mctun
+		IPv4 rule 26902 mark 0x7000000/0xff000000 table 26900007
+		IPv6 rule 26902 mark 0x7000000/0xff000000 table 26900007
+			IPv4 rule 26906 from 10.213.0.1/32 iif lo table 254
+			IPv4 rule 26906 iif access table 254`},
 	}
 	n, random := loneNode(t), rand.New(rand.NewPCG(1, 2))
 	for _, i := range slices.Concat(random.Perm(7*len(states)), random.Perm(len(states))) {
@@ -254,7 +277,7 @@ func TestFailoverAmongManyRoutes(t *testing.T) {
 	if changes := n.repair(); len(changes) > 0 {
 		t.Errorf("left to repair: %q", changes)
 	}
-	n.Forwarding = Forwarding{Gateways: []mesh.NodeID{1}, Preferred: 1, Exit: "wan"}
+	n.Forwarding = Forwarding{Internet: only4(1, "wan", 1)}
 	n.set()
 	n.inherits(n.State)
 	// Events come in order, so this one follows any that the changes caused.
@@ -323,7 +346,7 @@ func TestDevicesComeAndGo(t *testing.T) {
 	check := func(up bool) {
 		t.Helper()
 		n.repair()
-		want := Device{"mesh0", pair.Index, 1400, up, mesh.MAC(pair.HardwareAddr).LinkLocal()}
+		want := Device{"mesh0", pair.Index, 1400, up, mesh.MAC(pair.HardwareAddr).LinkLocal(), netip.Prefix{}}
 		if got := n.kernel.Devices(); !slices.Equal(got, []Device{want}) {
 			t.Errorf("devices %v, want %v", got, want)
 		}
@@ -415,7 +438,7 @@ func TestMarksRunOut(t *testing.T) {
 	}
 	assigned, err := marks{}.assign(gateways)
 	used := slices.Compact(slices.Sorted(maps.Values(assigned)))
-	if err == nil || len(used) != maxGateways || used[0] == unmarked || used[maxGateways-1] >= vouched {
+	if err == nil || len(used) != maxGateways || used[0] == unmarked || used[maxGateways-1] >= exit {
 		t.Errorf("marks %v, error %v", used, err)
 	}
 }

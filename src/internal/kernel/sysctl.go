@@ -40,12 +40,12 @@ func (k *Kernel) setSysctls() error {
 		set := s.set
 		if tunnel {
 			set = s.write // its values go with it
-			set(ipv6+"disable_ipv6", "0")
 		}
 		if inner {
+			set(ipv6+"disable_ipv6", "0")
 			set(ipv4+"send_redirects", "0")
 		}
-		if inner || slices.Contains(k.Uplinks, name) {
+		if inner || slices.Contains(k.uplinkNames(), name) {
 			set(ipv4+"forwarding", "1")
 			// A strict filter knows nothing of pinned connections or a second uplink.
 			if max(readSysctl(ipv4+"rp_filter"), readSysctl("ipv4/conf/all/rp_filter")) == "1" {

@@ -65,7 +65,7 @@ func TestConnectionsKeepTheirGateway(t *testing.T) {
 	}
 	check(eastPublic)
 	for _, n := range []*node{l.access, l.east} {
-		n.Preferred = l.west.Self
+		n.v4().Preferred = l.west.Self
 		n.set()
 	}
 	for _, b := range []*box{l.remote, l.access.box, l.local, l.east.box} {
@@ -74,7 +74,7 @@ func TestConnectionsKeepTheirGateway(t *testing.T) {
 	check(eastPublic)
 
 	// A gateway that takes no new connections still carries the old ones.
-	l.east.Exit = ""
+	l.east.v4().Exit = ""
 	l.east.set()
 	check(eastPublic)
 
@@ -83,11 +83,11 @@ func TestConnectionsKeepTheirGateway(t *testing.T) {
 	seenAs(t, onWest, westPublic)
 	l.access.stop()
 	l.access.start()
-	l.access.Gateways = []mesh.NodeID{l.west.Self}
+	l.access.v4().Gateways = []mesh.NodeID{l.west.Self}
 	l.access.set()
 	flows = flows[:2]
 	check(westPublic)
-	l.access.Gateways, l.access.Preferred = []mesh.NodeID{l.east.Self, l.west.Self}, l.east.Self
+	l.access.v4().Gateways, l.access.v4().Preferred = []mesh.NodeID{l.east.Self, l.west.Self}, l.east.Self
 	l.access.set()
 	seenAs(t, onWest, westPublic)
 	check(westPublic)
@@ -101,11 +101,11 @@ func TestNoGatewayMeansUnreachable(t *testing.T) {
 			t.Errorf("got %v, want unreachable", err)
 		}
 	}
-	l.east.Exit, l.east.Gateways, l.east.Preferred = "", nil, 0
+	l.east.v4().Exit, l.east.v4().Gateways, l.east.v4().Preferred = "", nil, 0
 	l.east.set()
 	refused(l.local) // although the main table has a default route
 	refused(l.remote)
-	l.access.Gateways, l.access.Preferred = nil, 0
+	l.access.v4().Gateways, l.access.v4().Preferred = nil, 0
 	l.access.set()
 	refused(l.remote)
 	refused(l.access.box)
@@ -122,7 +122,7 @@ func TestTheOperatorsTrafficIsLeftAlone(t *testing.T) {
 	lan.route("0.0.0.0/0", "192.168.1.1")
 	lan.serve("192.168.1.2")
 	l.internet.route("192.168.1.0/24", westPublic)
-	l.west.Exit, l.west.Gateways, l.west.Preferred = "", []mesh.NodeID{l.east.Self}, l.east.Self
+	l.west.v4().Exit, l.west.v4().Gateways, l.west.v4().Preferred = "", []mesh.NodeID{l.east.Self}, l.east.Self
 	l.west.set()
 
 	l.west.reaches(server, eastPublic)
@@ -145,7 +145,7 @@ func TestTheOperatorsTrafficIsLeftAlone(t *testing.T) {
 	lan.reaches(server, "192.168.1.2")
 
 	// The LAN is not the mesh's to use.
-	l.access.Preferred, l.west.Exit = l.west.Self, "wan"
+	l.access.v4().Preferred, l.west.v4().Exit = l.west.Self, "wan"
 	l.access.set()
 	l.west.set()
 	if _, err := l.remote.dialWith(net.Dialer{}, "tcp", "192.168.1.2"); !errors.Is(err, unix.EHOSTUNREACH) {
@@ -154,7 +154,7 @@ func TestTheOperatorsTrafficIsLeftAlone(t *testing.T) {
 }
 
 func TestAForwardedPortIsAnsweredByItsUplink(t *testing.T) {
-	l := newLab(t, func(l *lab) { l.east.Preferred = l.west.Self })
+	l := newLab(t, func(l *lab) { l.east.v4().Preferred = l.west.Self })
 	l.local.serve(localClient)
 	l.east.do(func() error {
 		var c nftables.Conn
@@ -170,7 +170,7 @@ func TestAForwardedPortIsAnsweredByItsUplink(t *testing.T) {
 		return c.Flush()
 	})
 	// The other gateway would otherwise pass the answer on as it is.
-	l.west.Exit = ""
+	l.west.v4().Exit = ""
 	l.west.set()
 	c, err := l.internet.dialWith(net.Dialer{LocalAddr: &net.UDPAddr{IP: net.ParseIP(server)}}, "udp", eastPublic)
 	must(t, err)
@@ -236,7 +236,7 @@ func TestMTU(t *testing.T) {
 		l := newLab(t, func(l *lab) {
 			l.transit.mtu("to3", 1400)
 			l.east.mtu("to2", 1400)
-			l.east.Preferred = l.west.Self
+			l.east.v4().Preferred = l.west.Self
 		})
 		want := 1400 - overhead[l.access.link(Tunnel).Type()]
 		learnsMTU(t, l.remote.dial("udp", server), want)
@@ -305,7 +305,7 @@ func TestStrangersAreKeptOut(t *testing.T) {
 			stranger := newNode(t, 9)
 			stranger.Plan.ULA = netip.MustParsePrefix("fd99::/48")
 			nstest.Connect(t, stranger.Namespace, "to3", l.east.Namespace, "to9")
-			l.east.Uplinks = append(l.east.Uplinks, "to9")
+			l.east.Uplinks = append(l.east.Uplinks, mesh.Uplink{Device: "to9"})
 			l.east.set()
 			l.east.address("to9", stranger.peer(l.east).Addr.String()+"/64")
 			l.east.address("to9", stranger.Plan.Locator(l.east.Self).String()+"/64")
@@ -452,7 +452,7 @@ func TestOneDevicePerFarEnd(t *testing.T) {
 		t.Errorf("left to repair: %q", changes)
 	}
 
-	l.access.Gateways, l.access.Preferred, l.access.Root = []mesh.NodeID{l.west.Self}, l.west.Self, 0
+	l.access.v4().Gateways, l.access.v4().Preferred, l.access.Root = []mesh.NodeID{l.west.Self}, l.west.Self, 0
 	l.access.Routes = l.access.Routes[1:]
 	l.access.set()
 	l.remote.transfers(server, westPublic)

@@ -95,7 +95,7 @@ func addGPE(mtu int) error {
 // addFarEnds makes the devices that stand in for lightweight tunnels.
 func (l *layout) addFarEnds() error {
 	for _, node := range l.farEnds() {
-		name, near, far := farEndName(node), l.Plan.Locator(l.Self), l.Plan.Locator(node)
+		name, near, far := farEndName(node), l.endpoint(l.Self), l.endpoint(node)
 		if device, ok := l.links[name]; ok && isTunnel(name, device) {
 			if device.near == near && device.far == far {
 				continue
@@ -123,13 +123,13 @@ func (l *layout) ip6tnlAttrs(name string) netlink.LinkAttrs {
 }
 
 func (l *layout) deleteSpareTunnels() error {
-	wanted := map[string]bool{Tunnel: l.Self != 0}
+	wanted := map[string]bool{Tunnel: l.Self != 0, WireGuard: l.encrypts()}
 	for _, node := range l.farEnds() {
 		wanted[farEndName(node)] = true
 	}
 	var errs []error
 	for name, device := range l.links {
-		if isTunnel(name, device) && !wanted[name] {
+		if (isTunnel(name, device) || isWireGuard(name, device)) && !wanted[name] {
 			errs = append(errs, netlink.LinkDel(device.handle()))
 			delete(l.links, name)
 		}
@@ -142,19 +142,22 @@ func (l *layout) farEnds() []mesh.NodeID {
 	if !l.devicePerFarEnd {
 		return nil
 	}
-	nodes := slices.AppendSeq(append([]mesh.NodeID{l.Root}, l.Gateways...), maps.Values(l.Clients))
+	nodes := slices.AppendSeq(append(l.farGateways(), l.Root), maps.Values(l.Clients))
 	for _, r := range l.Routes {
 		nodes = append(nodes, r.Node)
 	}
-	slices.Sort(nodes)
-	return slices.DeleteFunc(slices.Compact(nodes), func(n mesh.NodeID) bool { return n == 0 || n == l.Self })
+	return slices.DeleteFunc(inOrder(nodes), func(n mesh.NodeID) bool { return n == l.Self })
 }
 
 func (l *layout) tunnelMTU(kind string) int {
+	added := overhead[kind]
+	if l.encrypts() {
+		added += wireGuardOverhead
+	}
 	mtu := maxTunnelMTU
 	for _, name := range l.Backbone {
 		if device, ok := l.links[name]; ok {
-			mtu = min(mtu, device.mtu-overhead[kind])
+			mtu = min(mtu, device.mtu-added)
 		}
 	}
 	return max(mtu, minTunnelMTU)

@@ -17,7 +17,10 @@ func (n *Node) Configure(extra string) error {
 		"config backbone\n\toption device '%s'\n\toption medium 'wireless'\n\n"+
 		"config access\n\toption device '%s'\n\n", n.Name, Backbone, Access)
 	if n.Public.IsValid() {
-		text += fmt.Sprintf("config uplink\n\toption device '%s'\n\tlist probe '%s'\n\n", Uplink, Server)
+		text += fmt.Sprintf("config uplink\n\toption device '%s'\n\tlist probe '%s'\n%s\n", Uplink, Server, n.UplinkOptions)
+	}
+	if n.Public6.IsValid() {
+		text += fmt.Sprintf("\tlist probe '%s'\n\n", Server6)
 	}
 	path := filepath.Join(n.Root, "etc/config/meshcluster")
 	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {

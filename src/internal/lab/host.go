@@ -164,7 +164,9 @@ func addPort(bridge, port string) error {
 
 func addAddress(device string, addr netip.Addr, bits int) error {
 	ipNet := &net.IPNet{IP: addr.AsSlice(), Mask: net.CIDRMask(bits, addr.BitLen())}
-	return withLink(device, func(l netlink.Link) error { return netlink.AddrAdd(l, &netlink.Addr{IPNet: ipNet}) })
+	return withLink(device, func(l netlink.Link) error {
+		return netlink.AddrAdd(l, &netlink.Addr{IPNet: ipNet, Flags: unix.IFA_F_NODAD})
+	})
 }
 
 // The kinds of device, as they appear in MAC addresses.

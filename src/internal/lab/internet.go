@@ -9,6 +9,7 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
+	"os"
 	"slices"
 	"strconv"
 	"strings"
@@ -26,6 +27,7 @@ var (
 const (
 	maxGateways    = 253
 	providerBridge = "isp"
+	endlessBlock   = 256 << 10
 )
 
 func (l *Lab) addInternet() (err error) {
@@ -34,9 +36,11 @@ func (l *Lab) addInternet() (err error) {
 	}
 	var listener net.Listener
 	err = l.Internet.Do(func() error {
-		listener, err = net.Listen("tcp4", ":80")
+		listener, err = net.Listen("tcp", ":80")
 		return errors.Join(err, addBridge(providerBridge, mac(providerMAC, 0)),
-			addAddress(providerBridge, provider.Addr(), provider.Bits()), addAddress("lo", Server, 32))
+			addAddress(providerBridge, provider.Addr(), provider.Bits()), addAddress("lo", Server, 32), addAddress("lo", Server6, 128),
+			// The kernel takes a moment to let a socket bind to a new IPv6 address.
+			os.WriteFile("/proc/sys/net/ipv6/ip_nonlocal_bind", []byte("1"), 0), l.serveFlows(Server), l.serveFlows(Server6))
 	})
 	if err != nil {
 		return err
@@ -44,6 +48,7 @@ func (l *Lab) addInternet() (err error) {
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /{$}", serveAddress)
 	mux.HandleFunc("GET /bytes/{n}", serveBytes)
+	mux.HandleFunc("GET /endless", serveEndless)
 	l.server = &http.Server{Handler: mux, ReadHeaderTimeout: time.Minute}
 	go func() { _ = l.server.Serve(listener) }() // until Close
 	return nil
@@ -79,6 +84,45 @@ func serveBytes(w http.ResponseWriter, r *http.Request) {
 	}
 	w.Header().Set("Content-Length", strconv.FormatInt(n, 10))
 	_, _ = io.CopyN(w, content(), n) // a client may hang up
+}
+
+// serveEndless repeats a block that starts with the caller's address.
+func serveEndless(w http.ResponseWriter, r *http.Request) {
+	block := make([]byte, endlessBlock)
+	copy(block, r.RemoteAddr)
+	w.Header().Set("Transfer-Encoding", "identity")
+	for _, err := w.Write(block); err == nil; {
+		_, err = w.Write(block)
+	}
+}
+
+// DownloadUntil downloads until ctx ends, and spends no time on checking. It
+// returns how much arrived, and the address that the server saw.
+func (h *Host) DownloadUntil(ctx context.Context) (size int64, public netip.Addr) {
+	var s sink
+	_, _ = h.get(ctx, "/endless", &s) // it never ends well
+	text, _, _ := strings.Cut(string(s.start), "\x00")
+	seen, _ := netip.ParseAddrPort(text)
+	return s.size, seen.Addr()
+}
+
+// sink counts what it reads, and keeps the start.
+type sink struct {
+	io.Writer // never called
+	size      int64
+	start     []byte
+}
+
+func (s *sink) ReadFrom(r io.Reader) (int64, error) {
+	for block := make([]byte, endlessBlock); ; {
+		n, err := r.Read(block)
+		if s.size += int64(n); len(s.start) < 64 {
+			s.start = append(s.start, block[:min(n, 64)]...)
+		}
+		if err != nil {
+			return s.size, err
+		}
+	}
 }
 
 // content is the same for every download, so that the receiver can check it.

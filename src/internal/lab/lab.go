@@ -10,6 +10,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"net/http"
 	"os"
 	"os/exec"
@@ -36,6 +37,7 @@ type Lab struct {
 	medium     *Host
 	cut        map[[2]int]bool
 	server     *http.Server
+	listeners  []io.Closer
 	hosts      []*Host
 
 	mu        sync.Mutex
@@ -81,6 +83,9 @@ func (l *Lab) Close() error {
 	}
 	if l.server != nil {
 		errs = append(errs, l.server.Close())
+	}
+	for _, listener := range l.listeners {
+		errs = append(errs, listener.Close())
 	}
 	for _, h := range l.hosts {
 		errs = append(errs, h.close())

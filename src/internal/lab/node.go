@@ -22,10 +22,13 @@ const (
 // A Node is a router.
 type Node struct {
 	*Host
-	Index  int        // in the topology
-	Root   string     // the daemon's --root
-	Public netip.Addr // of the uplink, if it has one
-	Daemon *Process   // nil unless started
+	Index   int        // in the topology
+	Root    string     // the daemon's --root
+	Public  netip.Addr // of the uplink, if it has one
+	Public6 netip.Addr // likewise; see AddIPv6
+	// UplinkOptions are lines for Configure to put in the uplink section.
+	UplinkOptions string
+	Daemon        *Process // nil unless started
 
 	lab            *Lab
 	ports          []string // of the access bridge
@@ -72,7 +75,7 @@ func (n *Node) boot() error {
 	if err := addAddress(Uplink, n.Public, provider.Bits()); err != nil {
 		return err
 	}
-	return netlink.RouteAdd(&netlink.Route{Gw: provider.Addr().AsSlice(), Protocol: syscall.RTPROT_STATIC})
+	return errors.Join(netlink.RouteAdd(&netlink.Route{Gw: provider.Addr().AsSlice(), Protocol: syscall.RTPROT_STATIC}), n.bootIPv6())
 }
 
 // Reboot cuts the node's power and restores it: the daemon is killed, the

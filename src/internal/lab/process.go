@@ -1,8 +1,10 @@
 package lab
 
 import (
+	"bytes"
 	"fmt"
 	"os"
+	"strings"
 	"syscall"
 	"time"
 )
@@ -50,6 +52,19 @@ func (p *Process) Running() bool {
 	default:
 		return true
 	}
+}
+
+// CPU is the processor time that the process has used.
+func (p *Process) CPU() (time.Duration, error) {
+	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", p.Pid))
+	if err != nil {
+		return 0, err
+	}
+	const userField, tick = 11, 10 * time.Millisecond // counted from the end of the name
+	fields := strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:]))
+	var user, system int64
+	_, err = fmt.Sscan(fields[userField]+" "+fields[userField+1], &user, &system)
+	return time.Duration(user+system) * tick, err
 }
 
 // Stop sends a signal and waits for the end. Unless the signal is SIGKILL, any

@@ -1,6 +1,7 @@
 package mesh
 
 import (
+	"cmp"
 	"encoding/binary"
 	"net/netip"
 )
@@ -15,12 +16,16 @@ type Plan struct {
 	ULA     netip.Prefix `json:"ula"`     // a /48
 	Nodes   netip.Prefix `json:"nodes"`   // IPv4, a /16 or smaller
 	Clients netip.Prefix `json:"clients"` // IPv4
+	// Global is a /64 for the clients, in place of the one from the ULA prefix.
+	Global netip.Prefix `json:"global,omitzero"`
 }
 
 // The /64 subnets of the ULA prefix.
 const (
 	locatorSubnet = 0
 	nodeSubnet    = 1
+	clientSubnet  = 2
+	secureSubnet  = 3
 )
 
 // Locators is the prefix of every node's locator.
@@ -28,6 +33,17 @@ func (p Plan) Locators() netip.Prefix { return netip.PrefixFrom(p.ula(locatorSub
 
 // Nodes6 is the prefix of every node's IPv6 address.
 func (p Plan) Nodes6() netip.Prefix { return netip.PrefixFrom(p.ula(nodeSubnet, 0), 64) }
+
+// Clients6 is the clients' IPv6 prefix, a /64.
+func (p Plan) Clients6() netip.Prefix {
+	return cmp.Or(p.Global, netip.PrefixFrom(p.ula(clientSubnet, 0), 64))
+}
+
+// SecureLocators is the prefix of every node's secure locator.
+func (p Plan) SecureLocators() netip.Prefix { return netip.PrefixFrom(p.ula(secureSubnet, 0), 64) }
+
+// SecureLocator is the node's tunnel endpoint inside WireGuard.
+func (p Plan) SecureLocator(id NodeID) netip.Addr { return p.ula(secureSubnet, id) }
 
 // Locator is the node's tunnel endpoint.
 func (p Plan) Locator(id NodeID) netip.Addr { return p.ula(locatorSubnet, id) }
@@ -40,6 +56,16 @@ func (p Plan) IPv4(id NodeID) netip.Addr { return Nth(p.Nodes, uint32(id)) }
 
 // Router is the address that every access node answers to.
 func (p Plan) Router() netip.Addr { return Nth(p.Clients, 1) }
+
+// Router6 is the same for IPv6.
+func (p Plan) Router6() netip.Addr { return p.Clients6().Addr().Next() }
+
+// ProbeTag starts the payload of the gateways' probes. Access nodes drop those,
+// so an uplink that leads back into this mesh never counts as the internet.
+func (p Plan) ProbeTag() [4]byte {
+	a := p.ULA.Addr().As16()
+	return [4]byte(a[2:])
+}
 
 // MaxNode is the highest number that has an IPv4 address.
 func (p Plan) MaxNode() NodeID { return NodeID(min(Size(p.Nodes)-2, 0xfffe)) }

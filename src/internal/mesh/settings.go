@@ -21,6 +21,10 @@ type Settings struct {
 	Plan         Plan         `json:"plan"`
 	DNS          []netip.Addr `json:"dns"`
 	LeaseSeconds uint32       `json:"lease_seconds"`
+	// PerClient balances whole clients between gateways, not single connections.
+	PerClient bool `json:"per_client"`
+	// Encrypt puts all tunnels inside WireGuard.
+	Encrypt bool `json:"encrypt"`
 }
 
 // DefaultSettings leaves Plan.ULA empty: it is derived from the mesh's key.

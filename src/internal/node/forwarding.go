@@ -9,77 +9,75 @@ import (
 	"meshcluster/internal/mesh"
 )
 
-// wants sums up what the kernel should be doing, cheaply enough to be compared
-// after every event.
-type wants struct {
-	routes, neighbors, gateways int // revisions
-	clients                     uint64
-	root                        mesh.NodeID
-	exit                        string
+// Revision sums up what the kernel should be doing, cheaply enough to be
+// compared with an earlier one after every event.
+type Revision struct {
+	routes, neighbors, gateways, keys int
+	clients                           uint64
+	settings                          uint32
+	root                              mesh.NodeID
+	exits                             [2]string
 }
 
-// Revision changes whenever Forwarding does.
-type Revision struct{ wants }
-
-// Revision is compared with an earlier one to see if Forwarding has changed.
-func (m *Member) Revision() Revision { return Revision{m.wants} }
-
-func (m *Member) reviseWants(now time.Time, exit string) time.Time {
-	roots := m.Router.Backbone().Roots()
-	was := m.Gateways.Preferred()
-	changed, next := m.Gateways.Update(now, roots)
-	if m.Gateways.Preferred() != was {
-		m.logGateway(now)
-		next = now // for the survey
+// Revision changes whenever Describe would say something else.
+func (m *Member) Revision() Revision {
+	return Revision{
+		routes: m.Router.Routing.Revision(), neighbors: m.Router.Links.Revision(),
+		gateways: m.Gateways.Revision(), keys: m.keys.Revision(), clients: m.Directory.Generation(),
+		settings: m.Settings.Version(), root: m.root, exits: m.health.Exits(),
 	}
-	if changed {
-		m.wants.gateways++
-	}
-	m.wants.routes, m.wants.neighbors, m.wants.exit = m.Router.Routing.Revision(), m.Router.Links.Revision(), exit
-	m.wants.clients = m.Directory.Generation()
-
-	switch {
-	case m.services != 0:
-		m.wants.root = 0 // every member registers here
-	case slices.ContainsFunc(roots, func(r backbone.Root) bool { return r.Node == m.Gateways.Preferred() }):
-		m.wants.root = m.Gateways.Preferred()
-	case len(roots) > 0:
-		m.wants.root = roots[0].Node
-	case !now.Before(m.Router.Routing.ResumeUntil()):
-		m.wants.root = 0
-	}
-	return next
 }
 
-func (m *Member) logGateway(now time.Time) {
-	gateway := m.Gateways.Preferred()
-	if gateway == 0 {
-		m.log.Warn("no gateway is in reach")
-		return
-	}
-	m.Survey.Resolve(now, []mesh.NodeID{gateway}, func() { m.log.Info("online", "gateway", m.NameOf(gateway)) })
-}
-
-// Forwarding is what the kernel should be doing.
-func (m *Member) Forwarding() kernel.Forwarding {
-	f := kernel.Forwarding{
-		Root:      m.wants.root,
-		Gateways:  m.Gateways.Gateways(),
-		Preferred: m.Gateways.Preferred(),
-		Exit:      m.wants.exit,
-		Clients:   m.Directory.Clients(),
+// Describe fills in all of a State but the devices.
+func (m *Member) Describe(s *kernel.State) {
+	settings := m.Settings.Document().Settings
+	s.Self, s.Plan, s.PerClient = m.Node, settings.Plan, settings.PerClient
+	s.Forwarding = kernel.Forwarding{Root: m.root, Networks: m.Gateways.Networks(), Clients: m.Directory.Clients()}
+	for _, f := range mesh.Families {
+		s.Internet[f] = m.internet(f)
 	}
 	for _, n := range m.Router.Links.Neighbors() {
-		f.Neighbors = append(f.Neighbors, n.Peer)
+		s.Neighbors = append(s.Neighbors, n.Peer)
 	}
-	plan := m.Plan()
 	for _, route := range m.Router.Routing.Routes() {
-		f.Routes = append(f.Routes, backbone.Route{Node: route.Node, Endpoint: plan.Locator(route.Node), Via: route.Via})
-		if !slices.Contains(f.Neighbors, route.Via) {
-			f.Neighbors = append(f.Neighbors, route.Via) // inherited, and not yet met
+		s.Routes = append(s.Routes, backbone.Route{Node: route.Node, Endpoint: s.Plan.Locator(route.Node), Via: route.Via})
+		if !slices.Contains(s.Neighbors, route.Via) {
+			s.Neighbors = append(s.Neighbors, route.Via) // inherited, and not yet met
 		}
 	}
-	return f
+	if settings.Encrypt {
+		s.PrivateKey, s.Keys = kernel.Key(m.privateKey), map[mesh.NodeID]kernel.Key{}
+		for node, key := range m.keys.Keys() {
+			s.Keys[node] = kernel.Key(key)
+		}
+	}
+}
+
+func (m *Member) internet(f mesh.Family) kernel.Internet {
+	internet := kernel.Internet{Preferred: m.Gateways.Home(f), Exit: m.health.Exits()[f]}
+	for _, k := range m.Gateways.Known(f) {
+		if internet.Gateways = append(internet.Gateways, k.Node); k.Draining {
+			internet.Draining = append(internet.Draining, k.Node)
+		}
+	}
+	for _, share := range m.Gateways.Shares(f) {
+		internet.Shares = append(internet.Shares, kernel.Share(share))
+	}
+	return internet
+}
+
+// chooseRoot picks the root that takes the packets for nodes with no route.
+func (m *Member) chooseRoot(now time.Time) {
+	switch roots := m.Router.Backbone().Roots(); {
+	case m.services != 0:
+		m.root = 0 // every member registers here
+	case slices.ContainsFunc(roots, func(r backbone.Root) bool { return r.Node == m.Home() }):
+		m.root = m.Home()
+	case len(roots) > 0:
+		m.root = roots[0].Node
+	case !now.Before(m.Router.Routing.ResumeUntil()):
+		m.root = 0
+	}
 }
 
 // Traffic takes the kernel's news of the data that it forwards.
@@ -91,5 +89,8 @@ func (m *Member) Traffic(now time.Time, event kernel.Event) {
 		m.Router.Links.DataHeard(now, e.From)
 	case kernel.Demand:
 		m.Router.Routing.Want(now, e.Node)
+		m.keys.Want(now, e.Node)
+	case kernel.Outbound:
+		m.Gateways.Outbound(now)
 	}
 }

@@ -12,10 +12,10 @@ import (
 	"meshcluster/internal/bootstrap/identity"
 	"meshcluster/internal/bootstrap/settings"
 	"meshcluster/internal/mesh"
-	"meshcluster/internal/relay/dhcp4"
 	"meshcluster/internal/router"
 	"meshcluster/internal/router/aodv"
 	"meshcluster/internal/router/gateway"
+	"meshcluster/internal/router/keys"
 	"meshcluster/internal/router/seal"
 	"meshcluster/internal/router/survey"
 )
@@ -26,25 +26,30 @@ type Member struct {
 	Mesh identity.Fingerprint
 
 	Router    *router.Router
-	Gateways  *gateway.Choice
+	Gateways  *gateway.Selector
 	Survey    *survey.Service
 	Settings  *settings.Service
 	Access    *access.Point
 	Directory *access.Directory
 
-	services backbone.Services
-	wants    wants
-	log      *slog.Logger
+	services   backbone.Services
+	root       mesh.NodeID
+	announced  announced
+	health     *gateway.Health
+	keys       *keys.Service
+	privateKey identity.Key
+	log        *slog.Logger
 }
 
 func newMember(now time.Time, n *Node, past aodv.Past) *Member {
 	config, grant := n.config, n.config.State.Grant
 	m := &Member{
-		Subject:  grant.Certificate.Subject,
-		Mesh:     grant.Mesh.Fingerprint(),
-		Gateways: gateway.NewChoice(now, config.Past.Gateways, config.Past.Preferred),
-		wants:    wants{root: config.Past.Root},
-		log:      config.Log,
+		Subject:    grant.Certificate.Subject,
+		Mesh:       grant.Mesh.Fingerprint(),
+		root:       config.Past.Root,
+		health:     n.Health,
+		privateKey: config.State.Key,
+		log:        config.Log,
 	}
 	m.Router = router.New(now, router.Config{
 		Self:   m.Node,
@@ -59,30 +64,16 @@ func newMember(now time.Time, n *Node, past aodv.Past) *Member {
 	m.Survey = survey.New(m.Router.Backbone(), m.report)
 	m.Router.Serve(backbone.PortSurvey, m.Survey)
 	m.startBootstrap(config, &n.Outbox)
+	m.startGateways(now, config)
 	m.startAccess(now, n)
 	return m
 }
 
-func (m *Member) startAccess(now time.Time, n *Node) {
-	r, past := m.Router, n.config.Past
-	m.Access = access.NewPoint(access.Config{
-		Self:     m.Node,
-		Settings: m.Settings.Document().Settings,
-		Backbone: r.Backbone(),
-		Send:     func(reply dhcp4.Reply) { n.Replies = append(n.Replies, reply) },
-		Log:      m.log,
-	})
-	m.Access.Restore(now, past.Leases)
-	r.Serve(backbone.PortAccess, m.Access)
-
-	m.Directory = access.NewDirectory(m.Node, m.Plan(), r.Backbone(), m.log)
-	m.Directory.Inherit(now, past.Clients)
-	r.Serve(backbone.PortDirectory, m.Directory)
-}
-
 func (m *Member) adoptSettings(now time.Time, d identity.Document) {
 	m.Router.Links.SetMetric(now, d.Settings.Metric)
+	m.Router.Links.HelloSoon(now) // so that they spread at once
 	m.Access.Configure(d.Settings)
+	m.keys.Enabled = d.Settings.Encrypt
 }
 
 func (m *Member) startBootstrap(config Config, outbox *router.Outbox) {
@@ -117,17 +108,18 @@ func (m *Member) startBootstrap(config Config, outbox *router.Outbox) {
 // Plan is the mesh's address plan.
 func (m *Member) Plan() mesh.Plan { return m.Settings.Document().Settings.Plan }
 
-func (m *Member) advance(now time.Time, exit string) time.Time {
-	if m.services &^= backbone.Gateway4; exit != "" {
-		m.services |= backbone.Gateway4
-	}
-	m.Router.Backbone().Offer(now, m.services)
+func (m *Member) advance(now time.Time) time.Time {
+	m.offerServices(now)
 	next := m.Router.Advance(now)
-	return mesh.Earliest(next, m.reviseWants(now, exit))
+	m.chooseRoot(now)
+	if m.logHome(now) {
+		return now
+	}
+	return next
 }
 
 func (m *Member) report() survey.Report {
-	r := survey.Report{Node: m.Node, Name: m.Name, Services: m.services, Gateway: m.Gateways.Preferred()}
+	r := survey.Report{Node: m.Node, Name: m.Name, Services: m.services, Gateway: m.Home()}
 	for _, n := range m.Router.Links.Neighbors() {
 		if n.Usable() {
 			in, out := n.Delivery()

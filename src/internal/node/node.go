@@ -35,6 +35,7 @@ type Store interface {
 // Past is what an earlier daemon left, and is zero after a reboot.
 type Past struct {
 	Seqno  *uint16
+	Exits  [2]string
 	Leases []dhcp4.Lease
 	kernel.Forwarding
 }
@@ -65,7 +66,7 @@ type Node struct {
 
 // New makes a Node with no devices.
 func New(now time.Time, config Config) *Node {
-	n := &Node{config: config, Health: gateway.NewHealth(config.Past.Exit, config.Log)}
+	n := &Node{config: config, Health: gateway.NewHealth(config.Past.Exits, config.Log)}
 	if config.State.Grant != nil {
 		n.Member = newMember(now, n, aodv.Past{Seqno: config.Past.Seqno, Routes: config.Past.Routes})
 		return n
@@ -137,7 +138,7 @@ func (n *Node) Advance(now time.Time) time.Time {
 		next = mesh.Earliest(next, n.advanceEnrolment(now))
 	}
 	if n.Member != nil {
-		next = mesh.Earliest(next, n.Member.advance(now, n.Health.Exit()))
+		next = mesh.Earliest(next, n.Member.advance(now))
 	}
 	return next
 }

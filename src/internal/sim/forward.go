@@ -58,7 +58,7 @@ func (h *Host) Path(to *Host) (path []*Link, err error) {
 }
 
 // Gateway is the host that new connections leave by, or nil.
-func (h *Host) Gateway() *Host { return h.sim.host(h.forwarding.Preferred) }
+func (h *Host) Gateway() *Host { return h.sim.host(h.forwarding.Internet[mesh.IPv4].Preferred) }
 
 func (s *Sim) host(id mesh.NodeID) *Host {
 	for _, h := range s.Hosts {

@@ -12,7 +12,6 @@ import (
 	"meshcluster/internal/mesh"
 	"meshcluster/internal/node"
 	"meshcluster/internal/router"
-	"meshcluster/internal/router/gateway"
 )
 
 const (
@@ -85,14 +84,14 @@ func (h *Host) PowerOn() {
 		State:  h.flash.State,
 		Name:   h.Name,
 		Store:  &h.flash,
-		Past:   node.Past{Seqno: h.seqno, Forwarding: h.forwarding},
+		Past:   node.Past{Seqno: h.seqno, Exits: [2]string{h.forwarding.Internet[mesh.IPv4].Exit}, Forwarding: h.forwarding},
 		Random: h.sim.source(),
 		Log:    h.logger(),
 	})
 	h.Do(func(now time.Time, n *node.Node) {
 		n.SetDevices(now, []router.Device{{Name: device, LinkLocal: h.peer.Addr}})
 		if h.hasUplink {
-			n.Health.SetUplinks(now, []gateway.Uplink{{Device: "wan", Targets: []netip.Addr{netip.MustParseAddr("203.0.113.1")}}})
+			n.Health.SetUplinks(now, []mesh.Uplink{{Device: "wan", Probes: []netip.Addr{netip.MustParseAddr("203.0.113.1")}}})
 		}
 	})
 }
@@ -110,13 +109,15 @@ func (h *Host) Do(event func(now time.Time, n *node.Node)) {
 		h.seqno = new(m.Router.Routing.Seqno())
 		if m.Revision() != h.revision {
 			h.revision = m.Revision()
-			h.install(m.Forwarding())
+			var state kernel.State
+			m.Describe(&state)
+			h.install(state.Forwarding)
 		}
 	}
 	h.transmit(&n.Outbox)
 	for _, ping := range n.Health.Pings {
 		if h.Internet {
-			h.later(uplinkTime, func(_ time.Time, n *node.Node) { n.Health.Answered(ping) })
+			h.later(uplinkTime, func(now time.Time, n *node.Node) { n.Health.Answered(now, ping) })
 		}
 	}
 	n.Health.Pings = nil

@@ -176,7 +176,7 @@ func (c *chaos) converged() error {
 			}
 		}
 		if chosen := h.Gateway(); (chosen != nil || len(gateways) > 0) && !slices.Contains(gateways, chosen) {
-			return fmt.Errorf("%s prefers %v, with %d gateways in reach", h.Name, h.forwarding.Preferred, len(gateways))
+			return fmt.Errorf("%s prefers %v, with %d gateways in reach", h.Name, h.forwarding.Internet[mesh.IPv4].Preferred, len(gateways))
 		}
 	}
 	return nil

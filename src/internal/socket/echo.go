@@ -7,6 +7,9 @@ import (
 	"net/netip"
 
 	"golang.org/x/sys/unix"
+
+	"meshcluster/internal/checksum"
+	"meshcluster/internal/mesh"
 )
 
 // ICMP types, by family.
@@ -20,20 +23,36 @@ type Echo struct {
 	conn
 	// token is an identifier and a payload. Whoever has not seen a request
 	// cannot forge its reply.
-	token [2 + 8]byte
+	token [2 + 4 + 8]byte
 	data  [128]byte
 }
 
-// ListenEcho4 opens an IPv4 Echo.
-func ListenEcho4(device string) (*Echo, error) {
+// ListenUplink opens an Echo whose requests wait in the same queues as others'
+// packets, and start with a tag.
+func ListenUplink(device string, f mesh.Family, tag [4]byte) (*Echo, error) {
+	open := listenEcho4
+	if f == mesh.IPv6 {
+		open = listenEcho6
+	}
+	e, err := open(device)
+	if err == nil {
+		copy(e.token[2:], tag[:])
+	}
+	return e, err
+}
+
+// ListenProbes opens an IPv6 Echo whose requests overtake others' packets.
+func ListenProbes(device string) (*Echo, error) {
+	return listenEcho6(device, option{unix.IPPROTO_IPV6, unix.IPV6_TCLASS, networkControl})
+}
+
+func listenEcho4(device string, options ...option) (*Echo, error) {
 	const icmpFilter = 1 // ICMP_FILTER: a set bit blocks a type
-	options := []option{{unix.SOL_RAW, icmpFilter, ^(1 << echoReply4)}}
+	options = append(options, option{unix.SOL_RAW, icmpFilter, ^(1 << echoReply4)})
 	return newEcho(open(device, unix.AF_INET, unix.SOCK_RAW, unix.IPPROTO_ICMP, options, func(int) error { return nil }))
 }
 
-// ListenEcho6 opens an IPv6 Echo.
-func ListenEcho6(device string) (*Echo, error) {
-	options := []option{{unix.IPPROTO_IPV6, unix.IPV6_TCLASS, networkControl}}
+func listenEcho6(device string, options ...option) (*Echo, error) {
 	return newEcho(open(device, unix.AF_INET6, unix.SOCK_RAW, unix.IPPROTO_ICMPV6, options, func(fd int) error {
 		var blocked unix.ICMPv6Filter
 		for i := range blocked.Data {
@@ -59,7 +78,7 @@ func (e *Echo) Send(from, to netip.Addr, seq uint16) error {
 	request = append(request, e.token[2:]...)
 	if to.Is4() { // the kernel sums only ICMPv6
 		request[0] = echoRequest4
-		binary.BigEndian.PutUint16(request[2:], checksum(request))
+		binary.BigEndian.PutUint16(request[2:], checksum.Of(request))
 	}
 	return e.send(from, netip.AddrPortFrom(to, 0), request)
 }
@@ -79,16 +98,4 @@ func (e *Echo) Read() (from netip.Addr, seq uint16, err error) {
 			return from, binary.BigEndian.Uint16(reply[6:]), nil
 		}
 	}
-}
-
-// checksum is RFC 1071's, for an even number of bytes.
-func checksum(data []byte) uint16 {
-	var sum uint32
-	for i := 0; i < len(data); i += 2 {
-		sum += uint32(binary.BigEndian.Uint16(data[i:]))
-	}
-	for sum > 0xffff {
-		sum = sum>>16 + sum&0xffff
-	}
-	return ^uint16(sum)
 }

@@ -79,38 +79,5 @@ func RoutesOf(m *node.Member) Routes {
 	return v
 }
 
-// Gateways lists the ways to the internet, nearest first.
-type Gateways struct {
-	Gateways []Gateway `json:"gateways"`
-}
-
-// Gateway is a reachable node with a healthy uplink.
-type Gateway struct {
-	ID     mesh.NodeID   `json:"id"`
-	Name   string        `json:"name"`
-	Cost   backbone.Cost `json:"cost"`
-	Hops   int           `json:"hops"`
-	Via    string        `json:"via"`
-	Chosen bool          `json:"chosen"`
-}
-
-// GatewaysOf lists the gateways that a member can reach.
-func GatewaysOf(m *node.Member) Gateways {
-	v := Gateways{[]Gateway{}}
-	if m == nil {
-		return v
-	}
-	via := map[mesh.NodeID]string{}
-	for _, r := range RoutesOf(m).Routes {
-		via[r.ID] = r.Via
-	}
-	for _, r := range m.Router.Backbone().Roots() {
-		if r.Services.Has(backbone.Gateway4) {
-			v.Gateways = append(v.Gateways, Gateway{r.Node, m.NameOf(r.Node), r.Cost, r.Hops, via[r.Node], r.Node == m.Gateways.Preferred()})
-		}
-	}
-	return v
-}
-
 func round(x float64) float64  { return math.Round(x*100) / 100 }
 func mbit(kbit uint32) float64 { return round(float64(kbit) / 1000) }

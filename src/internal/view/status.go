@@ -37,6 +37,10 @@ type Status struct {
 	IPv6    netip.Addr  `json:"ipv6,omitzero"`
 	Locator netip.Addr  `json:"locator,omitzero"`
 
+	Encrypted bool `json:"encrypted"`
+	// Fault is what the kernel last refused, until that is mended.
+	Fault string `json:"fault,omitempty"`
+
 	Online    bool     `json:"online"`
 	Gateway   string   `json:"gateway"`
 	Neighbors int      `json:"neighbors"`
@@ -52,6 +56,8 @@ type Device struct {
 	Name  string `json:"name"`
 	Role  string `json:"role"`  // backbone, access or uplink
 	State string `json:"state"` // missing, down, up; an uplink that is up is healthy or dead
+	// Families are those in which an uplink is healthy.
+	Families []string `json:"families,omitempty"`
 }
 
 // Describe fills in what a running node knows.
@@ -63,7 +69,7 @@ func (s *Status) Describe(now time.Time, n *node.Node) {
 	}
 	settings := m.Settings.Document().Settings
 	s.State, s.Name, s.ID, s.Manager = Member, m.Name, m.Node, m.Manager
-	s.Mesh, s.MeshID, s.Metric = settings.Name, m.Mesh.String(), settings.Metric
+	s.Mesh, s.MeshID, s.Metric, s.Encrypted = settings.Name, m.Mesh.String(), settings.Metric, settings.Encrypt
 	s.IPv4, s.IPv6, s.Locator = settings.Plan.IPv4(m.Node), settings.Plan.IPv6(m.Node), settings.Plan.Locator(m.Node)
 	s.Routes, s.Clients = len(m.Router.Routing.Routes()), len(m.Access.Leases(now))
 	for _, neighbor := range m.Router.Links.Neighbors() {
@@ -72,7 +78,7 @@ func (s *Status) Describe(now time.Time, n *node.Node) {
 		}
 	}
 	for _, root := range m.Router.Backbone().Roots() {
-		if root.Node == m.Gateways.Preferred() && root.Services.Has(backbone.Gateway4) {
+		if root.Node == m.Home() && root.Services.Has(backbone.Gateway4|backbone.Gateway6) {
 			s.Online, s.Gateway = true, m.NameOf(root.Node)
 		}
 	}

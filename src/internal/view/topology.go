@@ -29,7 +29,7 @@ func TopologyOf(m *node.Member, reports []survey.Report) netjson.Graph {
 		g.Nodes = append(g.Nodes, netjson.Node{ID: m.NameOf(id), LocalAddresses: addresses, Properties: properties})
 	}
 	for _, r := range reports {
-		properties := map[string]any{"gateway": r.Services.Has(backbone.Gateway4), "manager": r.Services.Has(backbone.Manager)}
+		properties := map[string]any{"gateway": r.Services.Has(backbone.Gateway4 | backbone.Gateway6), "manager": r.Services.Has(backbone.Manager)}
 		if r.Gateway != 0 {
 			properties["uses_gateway"] = m.NameOf(r.Gateway)
 		}

@@ -140,8 +140,8 @@ func (s *Service) Publish(now time.Time, wanted mesh.Settings) error {
 		return err
 	}
 	old := s.current.Settings
-	if d.Settings.Plan != old.Plan {
-		return fmt.Errorf("a mesh's address ranges cannot be changed: they are %v for nodes and %v for clients", old.Plan.Nodes, old.Plan.Clients)
+	if plan := d.Settings.Plan; plan.Nodes != old.Plan.Nodes || plan.Clients != old.Plan.Clients {
+		return fmt.Errorf("a mesh's IPv4 ranges cannot be changed: they are %v for nodes and %v for clients", old.Plan.Nodes, old.Plan.Clients)
 	}
 	if reflect.DeepEqual(d.Settings, old) {
 		return nil

@@ -37,6 +37,7 @@ var (
 		&expr.Meta{Key: expr.MetaKeyIIF, Register: 1},
 		&expr.Payload{DestRegister: unix.NFT_REG32_01, Base: expr.PayloadBaseLLHeader, Offset: 6, Len: 6},
 	}}
+	ByFamily       = Key{nftables.TypeNFProto, Clause{&expr.Meta{Key: expr.MetaKeyNFPROTO, Register: 1}}}
 	ByDestination4 = Key{nftables.TypeIPAddr, Rule(IPv4, Clause{destination(netip.IPv4Unspecified())})}
 	ByDestination6 = Key{nftables.TypeIP6Addr, Rule(IPv6, Clause{destination(netip.IPv6Unspecified())})}
 )

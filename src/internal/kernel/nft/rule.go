@@ -19,32 +19,44 @@ func Rule(clauses ...Clause) Clause { return slices.Concat(clauses...) }
 
 // Tests and actions that take no argument.
 var (
-	IPv4    = meta(expr.MetaKeyNFPROTO, unix.NFPROTO_IPV4)
-	IPv6    = meta(expr.MetaKeyNFPROTO, unix.NFPROTO_IPV6)
-	Reply   = Clause{&expr.Ct{Key: expr.CtKeyDIRECTION, Register: 1}, equal(1)}
-	Invalid = state(expr.CtStateBitINVALID)
+	IPv4     = meta(expr.MetaKeyNFPROTO, unix.NFPROTO_IPV4)
+	IPv6     = meta(expr.MetaKeyNFPROTO, unix.NFPROTO_IPV6)
+	TCP      = meta(expr.MetaKeyL4PROTO, unix.IPPROTO_TCP)
+	IsICMPv6 = meta(expr.MetaKeyL4PROTO, unix.IPPROTO_ICMPV6)
+	Reply    = Clause{&expr.Ct{Key: expr.CtKeyDIRECTION, Register: 1}, equal(1)}
+	Invalid  = state(expr.CtStateBitINVALID)
 	// Answered matches connections that have seen both directions, and their errors.
 	Answered = state(expr.CtStateBitESTABLISHED | expr.CtStateBitRELATED)
 
 	Accept     = Clause{&expr.Verdict{Kind: expr.VerdictAccept}}
 	Drop       = Clause{&expr.Verdict{Kind: expr.VerdictDrop}}
 	Reject     = Clause{&expr.Reject{Type: unix.NFT_REJECT_ICMPX_UNREACH, Code: unix.NFT_REJECT_ICMPX_HOST_UNREACH}}
+	Refuse     = Clause{&expr.Reject{Type: unix.NFT_REJECT_ICMPX_UNREACH, Code: unix.NFT_REJECT_ICMPX_ADMIN_PROHIBITED}}
+	Reset      = Rule(TCP, Clause{&expr.Reject{Type: unix.NFT_REJECT_TCP_RST}})
 	NoTrack    = Clause{&expr.Notrack{}}
 	Masquerade = Clause{&expr.Masq{}}
 
 	// ClampMSS lowers the segment size in a TCP SYN to what the route carries.
-	ClampMSS = Rule(meta(expr.MetaKeyL4PROTO, unix.IPPROTO_TCP), Clause{
-		load(expr.PayloadBaseTransportHeader, 13, 1), mask([]byte{tcpSYN}, []byte{0}), equal(tcpSYN),
+	ClampMSS = lowerMSS(
 		&expr.Rt{Key: expr.RtTCPMSS, Register: 1},
 		&expr.Byteorder{SourceRegister: 1, DestRegister: 1, Op: expr.ByteorderHton, Len: 2, Size: 2},
-		&expr.Exthdr{SourceRegister: 1, Op: expr.ExthdrOpTcpopt, Type: tcpOptionMSS, Offset: 2, Len: 2},
-	})
+	)
 )
 
 const (
 	tcpSYN       = 0x02
 	tcpOptionMSS = 2
 )
+
+// LimitMSS lowers the segment size in a TCP SYN to a number of bytes.
+func LimitMSS(size uint16) Clause { return lowerMSS(&expr.Immediate{Register: 1, Data: half(size)}) }
+
+// lowerMSS relies on the kernel, which never raises it.
+func lowerMSS(size ...expr.Any) Clause {
+	return Rule(TCP,
+		Clause{load(expr.PayloadBaseTransportHeader, 13, 1), mask([]byte{tcpSYN}, []byte{0}), equal(tcpSYN)},
+		size, Clause{&expr.Exthdr{SourceRegister: 1, Op: expr.ExthdrOpTcpopt, Type: tcpOptionMSS, Offset: 2, Len: 2}})
+}
 
 // Goto goes on in another chain, and does not come back.
 func Goto(chain string) Clause { return Clause{&expr.Verdict{Kind: expr.VerdictGoto, Chain: chain}} }
@@ -83,7 +95,38 @@ func Family(a netip.Addr) Clause {
 
 // ICMPv6 matches one type of message.
 func ICMPv6(kind byte) Clause {
-	return Rule(meta(expr.MetaKeyL4PROTO, unix.IPPROTO_ICMPV6), Clause{load(expr.PayloadBaseTransportHeader, 0, 1), equal(kind)})
+	return Rule(IsICMPv6, Clause{load(expr.PayloadBaseTransportHeader, 0, 1), equal(kind)})
+}
+
+// EchoRequest matches pings of an address's IP version whose data starts so.
+func EchoRequest(like netip.Addr, data []byte) Clause {
+	request := ICMPv6(128)
+	if like.Is4() {
+		request = Rule(meta(expr.MetaKeyL4PROTO, unix.IPPROTO_ICMP), Clause{load(expr.PayloadBaseTransportHeader, 0, 1), equal(8)})
+	}
+	return Rule(request, Clause{load(expr.PayloadBaseTransportHeader, 8, uint32(len(data))), equal(data...)})
+}
+
+// ConnectionsBelow matches a percentage of connections, which includes those of
+// any lower percentage.
+func ConnectionsBelow(percent uint8) Clause {
+	const connectionID = 23 // NFT_CT_ID
+	return hashBelow(&expr.Ct{Key: connectionID, Register: 1}, 4, percent)
+}
+
+// SourcesBelow is the same for the source addresses of one IP version. All nodes
+// pick the same ones.
+func SourcesBelow(like netip.Addr, percent uint8) Clause {
+	return hashBelow(source(like), like.BitLen()/8, percent)
+}
+
+func hashBelow(key expr.Any, size int, percent uint8) Clause {
+	return Clause{
+		key,
+		&expr.Hash{SourceRegister: 1, DestRegister: 1, Length: uint32(size), Modulus: 100, Seed: 1},
+		&expr.Byteorder{SourceRegister: 1, DestRegister: 1, Op: expr.ByteorderHton, Len: 4, Size: 4},
+		&expr.Cmp{Op: expr.CmpOpLt, Register: 1, Data: []byte{0, 0, 0, percent}},
+	}
 }
 
 // Not inverts the last comparison of a test.

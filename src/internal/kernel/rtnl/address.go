@@ -15,9 +15,9 @@ type Address struct {
 	Foreign bool // someone else put it there
 }
 
-// addressMetric tells our addresses from others. Linux has a protocol number
+// Metric tells our addresses from others. Linux has a protocol number
 // for addresses only since 5.18.
-const addressMetric = 26900
+const Metric = 26900
 
 // Addresses lists everyone's addresses.
 func (c Conn) Addresses() ([]Address, error) {
@@ -34,14 +34,15 @@ func (a Address) message() (netlink.HeaderType, []byte) {
 	header[0], header[1] = family(a.Prefix.Addr()), uint8(a.Prefix.Bits())
 	native.PutUint32(header[4:], uint32(a.Device))
 	flags := uint32(unix.IFA_F_NODAD)
-	if a.Prefix.IsSingleIP() {
+	// The route of a link-local address would outlive it, beside the kernel's own.
+	if a.Prefix.IsSingleIP() || a.Prefix.Addr().IsLinkLocalUnicast() {
 		flags |= unix.IFA_F_NOPREFIXROUTE
 	}
 	e := netlink.NewAttributeEncoder()
 	putAddr(e, unix.IFA_LOCAL, a.Prefix.Addr())
 	putAddr(e, unix.IFA_ADDRESS, a.Prefix.Addr())
 	e.Uint32(unix.IFA_FLAGS, flags)
-	e.Uint32(unix.IFA_RT_PRIORITY, addressMetric)
+	e.Uint32(unix.IFA_RT_PRIORITY, Metric)
 	return unix.RTM_NEWADDR, encode(header, e)
 }
 
@@ -57,7 +58,7 @@ func ParseAddress(message []byte) (Address, bool) {
 		case d.Type() == unix.IFA_LOCAL, d.Type() == unix.IFA_ADDRESS && !a.Prefix.IsValid():
 			a.Prefix = netip.PrefixFrom(getAddr(d), int(message[1]))
 		case d.Type() == unix.IFA_RT_PRIORITY:
-			a.Foreign = d.Uint32() != addressMetric
+			a.Foreign = d.Uint32() != Metric
 		}
 	}
 	return a, d.Err() == nil

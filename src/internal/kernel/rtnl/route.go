@@ -16,6 +16,7 @@ type Route struct {
 	Device int        // zero makes the destination unreachable
 	Via    netip.Addr // optional, and taken to be on the link
 	Source netip.Addr // optional: for this node's own packets
+	Metric uint32     // zero for the default, or at least Metric
 	// Near and Far are the outer addresses, on a collect-metadata tunnel.
 	Near, Far netip.Addr
 }
@@ -30,11 +31,25 @@ const (
 )
 
 // TunnelHopLimit is the hop limit of a tunnel's outer packets.
-const TunnelHopLimit = 64
+const TunnelHopLimit = 128
 
-// Routes lists our routes.
-func (c Conn) Routes() ([]Route, error) {
-	return dump(c, unix.RTM_GETROUTE, unix.SizeofRtMsg, ParseRoute)
+// Routes lists our routes, and the main table's default routes, which the kernel
+// gives best first.
+func (c Conn) Routes() (ours, defaults []Route, err error) {
+	ours, err = dump(c, unix.RTM_GETROUTE, unix.SizeofRtMsg, func(message []byte) (Route, bool) {
+		r, isOurs := ParseRoute(message)
+		if r.IsMainDefault() {
+			defaults = append(defaults, r)
+		}
+		return r, isOurs
+	})
+	return ours, defaults, err
+}
+
+// IsMainDefault reports whether the route is a default one of the main table,
+// perhaps only for some sources.
+func (r Route) IsMainDefault() bool {
+	return r.Table == unix.RT_TABLE_MAIN && r.To.Bits() == 0 && r.Device != 0
 }
 
 // HasLightweightTunnels reports whether a route can name a tunnel's far end.
@@ -46,7 +61,7 @@ func (c Conn) HasLightweightTunnels() bool {
 }
 
 // Slot implements Object.
-func (r Route) Slot() Object { return Route{Table: r.Table, To: r.To} }
+func (r Route) Slot() Object { return Route{Table: r.Table, To: r.To, Metric: r.Metric} }
 
 func (r Route) String() string {
 	s := fmt.Sprintf("route table %d %v", r.Table, r.To)
@@ -67,6 +82,7 @@ func (r Route) message() (netlink.HeaderType, []byte) {
 	header[0], header[1], header[5], header[7] = family(r.To.Addr()), uint8(r.To.Bits()), Protocol, unix.RTN_UNREACHABLE
 	e := netlink.NewAttributeEncoder()
 	e.Uint32(unix.RTA_TABLE, r.Table)
+	e.Uint32(unix.RTA_PRIORITY, r.Metric)
 	putAddr(e, unix.RTA_DST, r.To.Addr())
 	putAddr(e, unix.RTA_GATEWAY, r.Via)
 	putAddr(e, unix.RTA_PREFSRC, r.Source)
@@ -104,6 +120,10 @@ func ParseRoute(message []byte) (r Route, ours bool) {
 		switch d.Type() {
 		case unix.RTA_TABLE:
 			r.Table = d.Uint32()
+		case unix.RTA_PRIORITY:
+			if metric := d.Uint32(); metric >= Metric {
+				r.Metric = metric
+			}
 		case unix.RTA_DST:
 			to = getAddr(d)
 		case unix.RTA_GATEWAY:

@@ -6,11 +6,13 @@ import (
 
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
+
+	"meshcluster/internal/mesh"
 )
 
 // Rule is one of our policy routing rules. A zero selector matches everything.
 type Rule struct {
-	IPv6       bool
+	Family     mesh.Family
 	Priority   uint32
 	From, To   netip.Prefix
 	Input      string // "lo" for this node's own packets
@@ -29,7 +31,7 @@ func (c Conn) Rules() ([]Rule, error) { return dump(c, unix.RTM_GETRULE, sizeofR
 func (r Rule) Slot() Object { return r }
 
 func (r Rule) String() string {
-	s := fmt.Sprintf("rule %d", r.Priority)
+	s := fmt.Sprintf("%v rule %d", r.Family, r.Priority)
 	if r.From.IsValid() {
 		s += " from " + r.From.String()
 	}
@@ -55,7 +57,7 @@ func (r Rule) message() (netlink.HeaderType, []byte) {
 	header := make([]byte, sizeofRule)
 	header[0], header[7] = unix.AF_INET, unix.FR_ACT_UNREACHABLE
 	header[1], header[2] = uint8(max(r.To.Bits(), 0)), uint8(max(r.From.Bits(), 0))
-	if r.IPv6 {
+	if r.Family == mesh.IPv6 {
 		header[0] = unix.AF_INET6
 	}
 	e := netlink.NewAttributeEncoder()
@@ -86,7 +88,9 @@ func ParseRule(message []byte) (r Rule, ours bool) {
 	if !ok {
 		return Rule{}, false
 	}
-	r.IPv6 = message[0] == unix.AF_INET6
+	if message[0] == unix.AF_INET6 {
+		r.Family = mesh.IPv6
+	}
 	for d.Next() {
 		switch d.Type() {
 		case unix.FRA_PROTOCOL:

@@ -1,10 +1,12 @@
 package dhcp4sock
 
 import (
+	"cmp"
 	"encoding/binary"
 
 	"golang.org/x/sys/unix"
 
+	"meshcluster/internal/checksum"
 	"meshcluster/internal/relay/dhcp4"
 )
 
@@ -24,21 +26,14 @@ func datagram(r dhcp4.Reply) []byte {
 	put(ip[2:], uint16(len(b)))
 	copy(ip[12:], r.From.AsSlice())
 	copy(ip[16:], r.To.AsSlice())
-	put(ip[10:], checksum(0, ip))
+	put(ip[10:], checksum.Of(ip))
 
 	put(udp[0:], serverPort)
 	put(udp[2:], clientPort)
 	put(udp[4:], uint16(len(udp)))
 	copy(udp[udpHeader:], r.Payload)
 	// The addresses end the IP header, so they run on into the UDP one.
-	put(udp[6:], checksum(unix.IPPROTO_UDP+uint32(len(udp)), b[12:]))
+	sum := checksum.Of([]byte{0, unix.IPPROTO_UDP}, udp[4:6], b[12:])
+	put(udp[6:], cmp.Or(sum, 0xffff)) // zero would mean none
 	return b
-}
-
-// checksum is that of RFC 1071, written as all ones where it would be zero.
-func checksum(sum uint32, b []byte) uint16 {
-	for i, octet := range b {
-		sum += uint32(octet) << (8 * (1 - i%2))
-	}
-	return ^uint16(sum % 0xffff)
 }

@@ -50,6 +50,14 @@ func (r *Router) Offer(now time.Time, services backbone.Services) {
 	r.announceOwnTree(now)
 }
 
+// NewLife changes this root's Life, so that members ask it again.
+func (r *Router) NewLife(now time.Time) {
+	if r.origin.life++; r.origin.root {
+		r.origin.issue(now)
+		r.announceOwnTree(now)
+	}
+}
+
 func (r *Router) announceOwnTree(now time.Time) {
 	r.links.HelloSoon(now)
 	for _, n := range r.links.Neighbors() {

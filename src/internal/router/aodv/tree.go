@@ -200,14 +200,14 @@ func (r *Router) announceTree(now time.Time, d *destination) {
 	}
 }
 
-// Roots lists the reachable nodes that offer a service, nearest first.
+// Roots implements backbone.Backbone.
 func (r *Router) Roots() []backbone.Root {
 	roots := make([]backbone.Root, 0, len(r.trees)+1)
 	if o := &r.origin; o.services != 0 {
 		roots = append(roots, backbone.Root{Node: r.config.Self, Services: o.services, Life: o.life})
 	}
 	for _, d := range r.trees {
-		if t := d.tree.traits; d.inTree() && t.services != 0 {
+		if t := d.tree.traits; d.inTree() {
 			own := d.distance()
 			roots = append(roots, backbone.Root{Node: d.node, Services: t.services, Cost: own.cost, Hops: int(own.hops), Life: t.life})
 		}
