@@ -4,6 +4,8 @@ import (
 	"net/netip"
 	"slices"
 
+	"golang.org/x/sys/unix"
+
 	"meshcluster/internal/kernel/rtnl"
 	"meshcluster/internal/mesh"
 )
@@ -64,7 +66,7 @@ func (l *layout) inside() (list []netip.Prefix) {
 
 // objects lists what the kernel should hold, each after what it depends on.
 func (l *layout) objects() []rtnl.Object {
-	return append(l.addresses(), l.forwarding()...)
+	return slices.Concat(l.addresses(), l.linkRoutes(), l.forwarding())
 }
 
 // forwarding lists the objects that follow from a Forwarding. Those of each
@@ -100,6 +102,18 @@ func (l *layout) addresses() (list []rtnl.Object) {
 		add(WireGuard, host(l.endpoint(l.Self)))
 	}
 	l.routerAddresses(add)
+	return list
+}
+
+// linkRoutes are for backbone devices on which the kernel makes no link-local
+// address. The metric only tells the devices' routes apart.
+func (l *layout) linkRoutes() (list []rtnl.Object) {
+	for _, name := range l.Backbone {
+		if device := l.usable(name); device != 0 {
+			onLink := netip.PrefixFrom(l.linkLocals[name], 64).Masked()
+			list = append(list, rtnl.Route{Table: unix.RT_TABLE_MAIN, To: onLink, Device: device, Metric: rtnl.Metric + uint32(device)})
+		}
+	}
 	return list
 }
 

@@ -158,7 +158,8 @@ func (b *box) everything() (lines []string) {
 
 func TestStates(t *testing.T) {
 	const stranger = `
-		address fe80::6d63:200:0:1/64 dev mesh0`
+		address fe80::6d63:200:0:1/64 dev mesh0
+		route table 254 fe80::/64 dev mesh0`
 	const member = stranger + `
 		address 10.213.0.1/32 dev mctun
 		address fd00:0:0:1::1/128 dev mctun
