@@ -109,6 +109,7 @@ func (r *reader) mesh(s *uci.Section) {
 		"client_prefix6": one(&m.Plan.Global, globalSubnet),
 		"balance":        one(&m.PerClient, perClient),
 		"encrypt":        one(&m.Encrypt, onOrOff),
+		"isolate":        one(&m.Isolate, onOrOff),
 	})
 	if m.Plan.Clients.Overlaps(m.Plan.Nodes) {
 		r.fail(max(lineOf(s, "client_range"), lineOf(s, "node_range")), fmt.Errorf(

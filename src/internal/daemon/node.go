@@ -8,6 +8,7 @@ import (
 	"meshcluster/internal/bootstrap/identity"
 	"meshcluster/internal/config"
 	"meshcluster/internal/node"
+	"meshcluster/internal/openwrt"
 )
 
 func (d *Daemon) configureNode(now time.Time) {
@@ -37,5 +38,7 @@ func (d *Daemon) newNode(now time.Time, c *config.Config, state identity.State) 
 		Past:   past,
 		Random: mathrand.NewChaCha8(seed),
 		Log:    d.log,
+
+		ServesDNS: openwrt.Platform(string(d.root)) == config.OpenWrt,
 	})
 }

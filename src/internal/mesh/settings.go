@@ -1,6 +1,9 @@
 package mesh
 
-import "net/netip"
+import (
+	"net/netip"
+	"slices"
+)
 
 // Metric names the way a link's cost is worked out.
 type Metric string
@@ -25,6 +28,17 @@ type Settings struct {
 	PerClient bool `json:"per_client"`
 	// Encrypt puts all tunnels inside WireGuard.
 	Encrypt bool `json:"encrypt"`
+	// Isolate keeps clients from reaching and finding each other.
+	Isolate bool `json:"isolate,omitempty"`
+}
+
+// Resolvers are the DNS servers of one family that clients are told of. A node
+// that serves DNS itself names the router's address.
+func (s Settings) Resolvers(f Family, servesDNS bool) []netip.Addr {
+	if servesDNS {
+		return []netip.Addr{[...]netip.Addr{IPv4: s.Plan.Router(), IPv6: s.Plan.Router6()}[f]}
+	}
+	return slices.DeleteFunc(slices.Clone(s.DNS), func(a netip.Addr) bool { return FamilyOf(a) != f })
 }
 
 // DefaultSettings leaves Plan.ULA empty: it is derived from the mesh's key.

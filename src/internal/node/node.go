@@ -48,6 +48,8 @@ type Config struct {
 	Past   Past
 	Random *rand.ChaCha8
 	Log    *slog.Logger
+	// ServesDNS says that a resolver on this node answers at the router's addresses.
+	ServesDNS bool
 }
 
 // Node is a newcomer until it has enrolled, and then has a Member.
