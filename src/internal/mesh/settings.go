@@ -29,7 +29,7 @@ type Settings struct {
 	// Encrypt puts all tunnels inside WireGuard.
 	Encrypt bool `json:"encrypt"`
 	// Isolate keeps clients from reaching and finding each other.
-	Isolate bool `json:"isolate,omitempty"`
+	Isolate bool `json:"isolate"`
 }
 
 // Resolvers are the DNS servers of one family that clients are told of. A node
