@@ -92,6 +92,9 @@ func TestAnIPKHoldsItsPackage(t *testing.T) {
 			!strings.Contains(meta["control"], "\nDepends: "+strings.Join(p.Depends, ", ")+"\n") {
 			t.Errorf("%s has the control files %q", p.Name, meta)
 		}
+		if want := fmt.Sprintln("Installed-Size:", len(parts[1].data)); !strings.Contains(meta["control"], want) {
+			t.Errorf("%s lacks the compressed %s", p.Name, want)
+		}
 	}
 }
 

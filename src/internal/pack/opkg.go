@@ -7,7 +7,6 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"io/fs"
-	"slices"
 	"strings"
 )
 
@@ -27,8 +26,11 @@ func (f Feed) opkgFeed(arch string, packages []contents) (files []file) {
 			arch = "all"
 		}
 		name := fmt.Sprintf("%s_%s_%s.ipk", c.Name, f.Version, arch)
-		fields, description := f.controlFields(arch, c), "Description: "+c.Title+"\n"
-		ipk := f.ipk(c, fields+description)
+		data := f.archiveTree(c.files)
+		// opkg refuses a package that is larger than the free flash. That compresses,
+		// so the plain size would bar upgrades that fit.
+		fields, description := f.controlFields(arch, c, len(data)), "Description: "+c.Title+"\n"
+		ipk := f.ipk(c, fields+description, data)
 		files = append(files, file{name, 0o644, ipk})
 		index = fmt.Appendf(index, "%sFilename: %s\nSize: %d\nSHA256sum: %x\n%s\n", fields, name, len(ipk), sha256.Sum256(ipk), description)
 	}
@@ -47,21 +49,17 @@ func padForUsign(index []byte) []byte {
 	return index
 }
 
-func (f Feed) controlFields(arch string, c contents) string {
+func (f Feed) controlFields(arch string, c contents, size int) string {
 	var b strings.Builder
 	fmt.Fprintf(&b, "Package: %s\nVersion: %s\n", c.Name, f.Version)
 	if len(c.Depends) > 0 {
 		fmt.Fprintf(&b, "Depends: %s\n", strings.Join(c.Depends, ", "))
 	}
-	size := 0
-	for _, f := range c.files {
-		size += len(f.data)
-	}
 	fmt.Fprintf(&b, "License: %s\nSection: %s\nMaintainer: %s\nArchitecture: %s\nInstalled-Size: %d\n", license, c.Section, maintainer, arch, size)
 	return b.String()
 }
 
-func (f Feed) ipk(c contents, control string) []byte {
+func (f Feed) ipk(c contents, control string, data []byte) []byte {
 	meta := []file{
 		{"control", 0o644, []byte(control)},
 		{"postinst", 0o755, []byte(withFunctions + `default_postinst "$0" "$@"` + "\n")},
@@ -75,12 +73,16 @@ func (f Feed) ipk(c contents, control string) []byte {
 	if configs := c.configs(); len(configs) > 0 {
 		meta = append(meta, file{"conffiles", 0o644, pathList(configs)})
 	}
-	top := []file{{mode: fs.ModeDir | 0o755}}
 	return f.archive([]file{
 		{"debian-binary", 0o644, []byte("2.0\n")},
-		{"data.tar.gz", 0o644, f.archive(slices.Concat(top, withFolders(c.files)))},
-		{"control.tar.gz", 0o644, f.archive(slices.Concat(top, withFolders(meta)))},
+		{"data.tar.gz", 0o644, data},
+		{"control.tar.gz", 0o644, f.archiveTree(meta)},
 	})
+}
+
+// archiveTree includes the folders, since opkg makes none by itself.
+func (f Feed) archiveTree(files []file) []byte {
+	return f.archive(append([]file{{mode: fs.ModeDir | 0o755}}, withFolders(files)...))
 }
 
 // archive makes a gzipped tar in GNU's format, since opkg cannot read PAX.
