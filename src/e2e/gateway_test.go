@@ -262,6 +262,7 @@ func TestUplinkThatLeadsBackIntoTheMeshIsNone(t *testing.T) {
 			w := newWorld(t, top)
 			gateway, middle, looped := w.lab.Nodes[0], w.lab.Nodes[1], w.lab.Nodes[2]
 			w.run(looped.Host, "ip link delete wan")
+			w.run(looped.Host, "ip link delete "+lab.Access) // or the router's address would be its own
 			w.start()
 			if nat {
 				router := w.client(middle).Host
@@ -277,7 +278,7 @@ func TestUplinkThatLeadsBackIntoTheMeshIsNone(t *testing.T) {
 				w.check(lab.Cable(looped.Host, lab.Uplink, middle.Host, "loop"))
 				w.run(middle.Host, "ip link set loop master "+lab.Access)
 				w.run(looped.Host, "ip address add 10.212.7.7/16 dev wan")
-				w.run(looped.Host, "ip route add default via 10.212.0.1 dev wan onlink")
+				w.run(looped.Host, "ip route add default via 10.212.0.1 dev wan")
 				w.awaitLog(looped, "overlaps the mesh's addresses, so it cannot be used (device wan, subnet 10.212.0.0/16)")
 			}
 
@@ -349,37 +350,31 @@ func TestNarrowUplinkWithoutICMP(t *testing.T) {
 	}
 }
 
-// On a kernel with WireGuard, which "make test-vm" has, traffic goes on in it.
-// On any other it stops.
-func TestEncryptionSpreadsAndFailsClosed(t *testing.T) {
+// The tests in vm/ have a kernel with WireGuard.
+func TestEncryptionWithoutWireGuardSendsNothing(t *testing.T) {
 	w := online(t, topology.Line(3))
+	if _, err := w.lab.Internet.Run("ip", "link", "add", "trial", "type", "wireguard"); err == nil {
+		t.Skip("this kernel has WireGuard")
+	}
 	gateway, transit, edge := w.lab.Nodes[0], w.lab.Nodes[1], w.lab.Nodes[2]
 	client := w.client(edge).Host
-	_, missing := w.lab.Internet.Run("ip", "link", "add", "trial", "type", "wireguard")
-	w.reconfigure(gateway, "", "config mesh 'mesh'\noption encrypt 1\n")
-	w.awaitLog(edge, "new mesh settings")
-	if missing != nil {
-		w.awaitLog(edge, "kmod-wireguard")
-	} else {
-		w.await(func() error { _, err := edge.Run("ip", "link", "show", "mcwg"); return err })
-		w.browse(client, gateway)
-		w.check(edge.AwaitEcho(w.ctx, w.status(transit).IPv4))
+	w.reconfigure(gateway, "", lab.EncryptSetting)
+	for _, n := range w.lab.Nodes {
+		w.awaitLog(n, "kmod-wireguard")
+		w.status(n) // answered once the kernel has been changed
 	}
-
-	_, err := transit.Feed("table netdev spy { chain in { type filter hook ingress device mesh0 priority 0; "+
-		"ip6 daddr fc00::/7 meta l4proto != ipv6-icmp jump data; }; chain data { udp dport 26900 accept; counter; }; }", "nft", "-f", "-")
+	sawNothing, err := transit.WatchForPlainText()
 	w.check(err)
 	ctx, cancel := context.WithTimeout(w.ctx, time.Second)
 	defer cancel()
-	if missing == nil {
-		w.browse(client, gateway)
-	} else if client.AwaitEcho(ctx, lab.Server) == nil {
-		t.Error("an echo was answered without WireGuard")
+	if client.AwaitEcho(ctx, lab.Server) == nil {
+		t.Error("an echo was answered")
 	}
-	if seen := w.run(transit.Host, "nft list chain netdev spy data"); !strings.Contains(seen, "packets 0 ") {
-		t.Errorf("the transit node saw plain packets:\n%s", seen)
-	}
+	w.check(sawNothing())
 
 	w.reconfigure(gateway, "", "")
 	w.browse(client, gateway)
+	if sawNothing() == nil {
+		t.Error("the watch misses plain traffic")
+	}
 }

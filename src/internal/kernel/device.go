@@ -4,6 +4,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"net"
 	"net/netip"
 	"slices"
 
@@ -146,6 +147,24 @@ func (l *layout) dedicated() []string {
 				return a.Device == l.links[name].index && a.Prefix.Addr().Is4()
 			})
 	})
+}
+
+// dropMulticastRoutes removes the route that the kernel adds with a device's
+// first IPv6 address, and keeps after its last. It returns with the carrier.
+func (k *Kernel) dropMulticastRoutes(removed []rtnl.Address) error {
+	_, multicast, _ := net.ParseCIDR("ff00::/8")
+	var errs []error
+	for _, a := range removed {
+		name := nameOf(k.links, a.Device)
+		others := slices.ContainsFunc(k.foreign, func(f rtnl.Address) bool { return f.Device == a.Device && f.Prefix.Addr().Is6() })
+		if name == "" || a.Prefix.Addr().Is4() || others || k.links[name].carrier {
+			continue
+		}
+		if err := netlink.RouteDel(&netlink.Route{Table: unix.RT_TABLE_LOCAL, Dst: multicast, LinkIndex: a.Device}); !errors.Is(err, unix.ESRCH) {
+			errs = append(errs, err)
+		}
+	}
+	return errors.Join(errs...)
 }
 
 // usable returns the index of a device that routes can point to, or zero.

@@ -92,7 +92,8 @@ func Cleanup() error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(k.Set(State{}), k.sysctls.restore(), k.firewall.Delete(), k.Close())
+	before, _ := k.read() // Set reports the same error
+	return errors.Join(k.Set(State{}), k.dropMulticastRoutes(before.addresses), k.sysctls.restore(), k.firewall.Delete(), k.Close())
 }
 
 // Set makes the kernel forward as s says, and keeps no reference to s. It
