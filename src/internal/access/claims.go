@@ -18,18 +18,11 @@ const (
 	withdrawalPatience = 10 * time.Second
 )
 
-// lessor is the one that leased the addresses, and is told how their claims fare.
-type lessor interface {
-	Confirm(now time.Time, mac mesh.MAC)
-	Refuse(now time.Time, mac mesh.MAC)
-	Forget(mac mesh.MAC)
-}
-
 // claims keeps every gateway told of this node's clients.
 type claims struct {
 	self     mesh.NodeID
 	backbone backbone.Backbone
-	lessor   lessor
+	lessors  *[2]Lessor
 
 	clock    uint64
 	clients  map[mesh.MAC]*client
@@ -44,20 +37,20 @@ type client struct {
 	addr  netip.Addr // invalid while being withdrawn
 	clock uint64
 	heard time.Time // zero if before this daemon started
+
+	device, name string
 }
 
-// Claim implements dhcp4.Registrar.
-func (c *claims) Claim(now time.Time, mac mesh.MAC, addr netip.Addr) {
+func (c *claims) claim(now time.Time, mac mesh.MAC, cl *client) {
 	// A client that asks again and again must not put off its own answer.
 	old := c.clients[mac]
-	if _, waiting := c.unsettled[mac]; !waiting || old.addr != addr {
+	if _, waiting := c.unsettled[mac]; !waiting || old.addr != cl.addr {
 		c.await(now, mac, claimPatience)
 	}
-	c.issue(mac, &client{addr: addr, heard: now})
+	c.issue(mac, cl)
 }
 
-// Withdraw implements dhcp4.Registrar.
-func (c *claims) Withdraw(now time.Time, mac mesh.MAC) {
+func (c *claims) withdraw(now time.Time, mac mesh.MAC) {
 	c.await(now, mac, withdrawalPatience)
 	c.issue(mac, &client{})
 }
@@ -97,7 +90,7 @@ func (c *claims) receive(now time.Time, from mesh.NodeID, v verdict) {
 	switch {
 	case !cl.addr.IsValid():
 	case v.ruling == taken:
-		c.lessor.Refuse(now, v.mac)
+		c.lessors[mesh.IPv4].Refuse(now, v.mac, cl.addr)
 	case v.ruling != overtaken:
 	case v.rival.node == c.self || ageOf(cl.heard, now) < v.age:
 		// Only our clock was behind. The rival's age has shrunk by its time on
@@ -105,7 +98,7 @@ func (c *claims) receive(now time.Time, from mesh.NodeID, v verdict) {
 		c.issue(v.mac, cl)
 	default:
 		c.drop(v.mac)
-		c.lessor.Forget(v.mac)
+		c.lessors[mesh.IPv4].Forget(v.mac)
 	}
 }
 
@@ -169,7 +162,7 @@ func (c *claims) settle(now time.Time) {
 	for _, mac := range sortedMACs(settled) {
 		if c.clients[mac].addr.IsValid() {
 			delete(c.unsettled, mac)
-			c.lessor.Confirm(now, mac)
+			c.lessors[mesh.IPv4].Confirm(now, mac, c.clients[mac].addr)
 		} else {
 			c.drop(mac)
 		}

@@ -4,7 +4,11 @@ import (
 	"fmt"
 	"net/netip"
 	"testing"
+
+	"meshcluster/internal/mesh"
 )
+
+var alice = mesh.MAC{2, 5: 1}
 
 func TestWireFormatNeverChanges(t *testing.T) {
 	c := claim{alice, 9, 300, netip.MustParseAddr("10.0.0.7")}

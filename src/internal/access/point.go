@@ -2,11 +2,11 @@ package access
 
 import (
 	"log/slog"
+	"net/netip"
 	"time"
 
 	"meshcluster/internal/backbone"
 	"meshcluster/internal/mesh"
-	"meshcluster/internal/relay/dhcp4"
 )
 
 // Config is what a Point needs.
@@ -14,34 +14,69 @@ type Config struct {
 	Self     mesh.NodeID
 	Settings mesh.Settings
 	Backbone backbone.Backbone
-	// Send transmits to a client. Most replies come from a later Advance, once
-	// the gateways know the address.
-	Send func(dhcp4.Reply)
-	Log  *slog.Logger
+	Log      *slog.Logger
 }
 
-// Point serves a node's clients: it joins a DHCP server to the gateways'
-// directories. It is the backbone.Service on backbone.PortAccess.
+// Lessor leases the addresses of one family, and is told how its claims fare:
+// later, never from within its own call.
+type Lessor interface {
+	// Confirm says that nobody objects. Every Claim gets one, or a Refuse or Forget.
+	Confirm(now time.Time, mac mesh.MAC, addr netip.Addr)
+	// Refuse says that the address is another client's. It may follow a Confirm.
+	Refuse(now time.Time, mac mesh.MAC, addr netip.Addr)
+	// Forget says that the client is now at another node.
+	Forget(mac mesh.MAC)
+}
+
+// Client is one of a node's own.
+type Client struct {
+	MAC       mesh.MAC
+	Name      string
+	Addresses []netip.Addr
+	Device    string
+	Signal    int         // in dBm; zero on a wire
+	Arrived   time.Time   // at this node
+	From      mesh.NodeID // zero unless it came from another node
+}
+
+// Point serves a node's clients. It is the backbone.Service on backbone.PortAccess.
 type Point struct {
-	server *dhcp4.Server
+	// Lessors is indexed by mesh.Family. Either may be nil.
+	Lessors [2]Lessor
+
 	claims *claims
 }
 
 // NewPoint makes a Point with no clients.
 func NewPoint(c Config) *Point {
-	claims := &claims{self: c.Self, backbone: c.Backbone, clients: map[mesh.MAC]*client{}, unsettled: map[mesh.MAC]time.Time{}}
-	server := dhcp4.NewServer(c.Settings, claims, c.Send, c.Log)
-	claims.lessor = server
-	return &Point{server, claims}
+	p := &Point{}
+	p.claims = &claims{self: c.Self, backbone: c.Backbone, lessors: &p.Lessors, clients: map[mesh.MAC]*client{}, unsettled: map[mesh.MAC]time.Time{}}
+	return p
 }
 
-// Configure applies new settings to later replies.
-func (p *Point) Configure(settings mesh.Settings) { p.server.Configure(settings) }
+// Claim says that a client was heard on a device now, and is to have an address
+// beside any others. An empty name leaves the one that it has.
+func (p *Point) Claim(now time.Time, mac mesh.MAC, addr netip.Addr, device, name string) {
+	if addr.Is4() {
+		p.claims.claim(now, mac, &client{addr: addr, heard: now, device: device, name: name})
+	}
+}
 
-// ReceiveDHCP handles a UDP payload from port 67. An error means that it was
-// malformed. Call Advance after it.
-func (p *Point) ReceiveDHCP(now time.Time, link dhcp4.Link, packet []byte) error {
-	return p.server.Receive(now, link, packet)
+// Withdraw takes an address from a client.
+func (p *Point) Withdraw(now time.Time, mac mesh.MAC, addr netip.Addr) {
+	if cl := p.claims.clients[mac]; cl != nil && cl.addr == addr {
+		p.claims.withdraw(now, mac)
+	}
+}
+
+// Clients lists this node's clients, by MAC.
+func (p *Point) Clients() (list []Client) {
+	for _, mac := range sortedMACs(p.claims.clients) {
+		if cl := p.claims.clients[mac]; cl.addr.IsValid() {
+			list = append(list, Client{MAC: mac, Name: cl.name, Addresses: []netip.Addr{cl.addr}, Device: cl.device})
+		}
+	}
+	return list
 }
 
 // Receive implements backbone.Service.
@@ -54,24 +89,4 @@ func (p *Point) Receive(now time.Time, from mesh.NodeID, payload []byte) error {
 }
 
 // Advance implements backbone.Service.
-func (p *Point) Advance(now time.Time) time.Time {
-	p.server.Advance(now) // may withdraw claims
-	next := p.claims.advance(now)
-	return mesh.Earliest(next, p.server.Advance(now)) // which may have bound leases
-}
-
-// Leases lists this node's clients.
-func (p *Point) Leases(now time.Time) []dhcp4.Lease { return p.server.Leases(now) }
-
-// Generation changes whenever Leases is worth saving again.
-func (p *Point) Generation() uint64 { return p.server.Generation() }
-
-// Restore takes back an earlier daemon's Leases, and skips any that do not fit.
-// Their claims yield to any other node that has heard the client.
-func (p *Point) Restore(now time.Time, leases []dhcp4.Lease) {
-	for _, l := range leases {
-		if mac, ok := p.server.Restore(now, l); ok {
-			p.claims.issue(mac, &client{addr: l.Addr})
-		}
-	}
-}
+func (p *Point) Advance(now time.Time) time.Time { return p.claims.advance(now) }

@@ -146,7 +146,7 @@ func (ds *devices) readDHCP(d kernel.Device, c *dhcp4sock.Conn) error {
 	if err == nil {
 		ds.handle(func(now time.Time, n *node.Node) {
 			if m := n.Member; m != nil {
-				m.Router.Counters.Count(m.Access.ReceiveDHCP(now, dhcp4.Link{Device: d.Name, MTU: d.MTU}, packet[:size]))
+				m.Router.Counters.Count(m.DHCP.Receive(now, dhcp4.Link{Device: d.Name, MTU: d.MTU}, packet[:size]))
 			}
 		})
 	}

@@ -56,7 +56,7 @@ func (e *events) update(now time.Time, m *node.Member) {
 		e.revision, e.recheckAt = r, now.Add(gatewayRecheck)
 		e.setGateways(gatewaysInReach(m))
 	}
-	if g := m.Access.Generation(); g != e.generation {
+	if g := m.DHCP.Generation(); g != e.generation {
 		e.generation = g
 		e.setClients(leaseHolders(now, m))
 	}
@@ -124,7 +124,7 @@ func gatewaysInReach(m *node.Member) (all, chosen []subject) {
 }
 
 func leaseHolders(now time.Time, m *node.Member) (clients []subject) {
-	for _, l := range m.Access.Leases(now) {
+	for _, l := range m.DHCP.Leases(now) {
 		clients = append(clients, subject{Name: l.Name, Device: l.Device, MAC: l.MAC, Address: l.Addr})
 	}
 	return clients

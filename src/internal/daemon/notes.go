@@ -46,9 +46,9 @@ func (ns *notes) save(now time.Time, n *node.Node) {
 		ns.router = current
 		ns.write(routerNote, current)
 	}
-	if generation := n.Member.Access.Generation(); generation != ns.leases {
+	if generation := n.Member.DHCP.Generation(); generation != ns.leases {
 		ns.leases = generation
-		ns.write(leasesNote, n.Member.Access.Leases(now))
+		ns.write(leasesNote, n.Member.DHCP.Leases(now))
 	}
 }
 

@@ -5,7 +5,6 @@ import (
 
 	"meshcluster/internal/access"
 	"meshcluster/internal/backbone"
-	"meshcluster/internal/relay/dhcp4"
 )
 
 func (m *Member) startAccess(now time.Time, n *Node) {
@@ -14,10 +13,8 @@ func (m *Member) startAccess(now time.Time, n *Node) {
 		Self:     m.Node,
 		Settings: m.Settings.Document().Settings,
 		Backbone: r.Backbone(),
-		Send:     func(reply dhcp4.Reply) { n.Replies = append(n.Replies, reply) },
 		Log:      m.log,
 	})
-	m.Access.Restore(now, past.Leases)
 	r.Serve(backbone.PortAccess, m.Access)
 
 	m.Directory = access.NewDirectory(m.Node, m.Plan(), r.Backbone(), m.log)

@@ -12,6 +12,7 @@ import (
 	"meshcluster/internal/bootstrap/identity"
 	"meshcluster/internal/bootstrap/settings"
 	"meshcluster/internal/mesh"
+	"meshcluster/internal/relay/dhcp4"
 	"meshcluster/internal/router"
 	"meshcluster/internal/router/aodv"
 	"meshcluster/internal/router/gateway"
@@ -31,6 +32,7 @@ type Member struct {
 	Settings  *settings.Service
 	Access    *access.Point
 	Directory *access.Directory
+	DHCP      *dhcp4.Server
 
 	services   backbone.Services
 	root       mesh.NodeID
@@ -66,13 +68,14 @@ func newMember(now time.Time, n *Node, past aodv.Past) *Member {
 	m.startBootstrap(config, &n.Outbox)
 	m.startGateways(now, config)
 	m.startAccess(now, n)
+	m.startRelay(now, n)
 	return m
 }
 
 func (m *Member) adoptSettings(now time.Time, d identity.Document) {
 	m.Router.Links.SetMetric(now, d.Settings.Metric)
 	m.Router.Links.HelloSoon(now) // so that they spread at once
-	m.Access.Configure(d.Settings)
+	m.DHCP.Configure(d.Settings)
 	m.keys.Enabled = d.Settings.Encrypt
 }
 
@@ -110,7 +113,9 @@ func (m *Member) Plan() mesh.Plan { return m.Settings.Document().Settings.Plan }
 
 func (m *Member) advance(now time.Time) time.Time {
 	m.offerServices(now)
+	m.DHCP.Advance(now) // may withdraw claims
 	next := m.Router.Advance(now)
+	next = mesh.Earliest(next, m.DHCP.Advance(now)) // which may have bound leases
 	m.chooseRoot(now)
 	if m.logHome(now) {
 		return now

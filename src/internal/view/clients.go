@@ -28,7 +28,7 @@ func ClientsOf(now time.Time, m *node.Member) Clients {
 	if m == nil {
 		return v
 	}
-	for _, l := range m.Access.Leases(now) {
+	for _, l := range m.DHCP.Leases(now) {
 		v.Clients = append(v.Clients, Client{l.Name, l.MAC, []netip.Addr{l.Addr}, m.Name, l.Device, l.Seconds})
 	}
 	return v

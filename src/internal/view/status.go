@@ -71,7 +71,7 @@ func (s *Status) Describe(now time.Time, n *node.Node) {
 	s.State, s.Name, s.ID, s.Manager = Member, m.Name, m.Node, m.Manager
 	s.Mesh, s.MeshID, s.Metric, s.Encrypted = settings.Name, m.Mesh.String(), settings.Metric, settings.Encrypt
 	s.IPv4, s.IPv6, s.Locator = settings.Plan.IPv4(m.Node), settings.Plan.IPv6(m.Node), settings.Plan.Locator(m.Node)
-	s.Routes, s.Clients = len(m.Router.Routing.Routes()), len(m.Access.Leases(now))
+	s.Routes, s.Clients = len(m.Router.Routing.Routes()), len(m.DHCP.Leases(now))
 	for _, neighbor := range m.Router.Links.Neighbors() {
 		if neighbor.Usable() {
 			s.Neighbors++
