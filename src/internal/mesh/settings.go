@@ -17,7 +17,8 @@ const (
 )
 
 // Settings are what all members of a mesh must agree on. They are stored and
-// sent as JSON, so a field's name and meaning never change.
+// sent as JSON, so a field's name and meaning never change. No field is omitted
+// when empty, or it would be carried over from the edition before.
 type Settings struct {
 	Name         string       `json:"name"`
 	Metric       Metric       `json:"metric"`
@@ -30,6 +31,9 @@ type Settings struct {
 	Encrypt bool `json:"encrypt"`
 	// Isolate keeps clients from reaching and finding each other.
 	Isolate bool `json:"isolate"`
+	// DHCPServers are the operator's own. A family that has one is relayed to it.
+	DHCPServers []netip.Addr `json:"dhcp_servers"`
+	Hosts       []Host       `json:"hosts"`
 }
 
 // Resolvers are the DNS servers of one family that clients are told of. A node
