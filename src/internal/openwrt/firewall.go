@@ -2,11 +2,15 @@ package openwrt
 
 import (
 	"cmp"
+	"net/netip"
 	"slices"
 	"strconv"
 	"strings"
 
+	"meshcluster/internal/config"
 	"meshcluster/internal/kernel"
+	"meshcluster/internal/mesh"
+	"meshcluster/internal/uci"
 )
 
 // Our zones. LuCI allows a zone's name 11 characters.
@@ -15,6 +19,12 @@ const (
 	tunnelZone   = "mc_tunnel"
 	accessZone   = "mc_access"
 	anyZone      = "*"
+)
+
+const (
+	tunnelProtocols = "4 41 udp icmp" // IPv4 and IPv6 in IPv6, what uses the ports below, and errors
+	vxlanPort       = "4790"
+	wireGuardPort   = "26900"
 )
 
 const noOffload = "/usr/share/meshcluster/no-offload.nft"
@@ -40,13 +50,14 @@ func (s system) firewallSections(n Node) []section {
 // backbone's rules name the device and not its zone, so that they open nothing
 // else in one of the operator's.
 func (f *firewall) backbone() {
-	var unzoned []string
+	unzoned := []string{kernel.WireGuard}
 	for _, b := range f.Config.Backbones {
 		if f.zoneOf(b.Device) == nil {
 			unzoned = append(unzoned, b.Device)
 		}
 	}
 	f.zone(backboneZone, "REJECT", "REJECT", unzoned...)
+	f.rule("encrypted", "src", backboneZone, "device", kernel.WireGuard, "direction", "in", "family", "ipv6", "proto", tunnelProtocols, "dest_port", vxlanPort)
 	for _, b := range f.Config.Backbones {
 		allow := func(name string, match ...string) {
 			f.rule(name+"_"+b.Device, append([]string{"src", anyZone, "device", b.Device, "direction", "in", "family", "ipv6"}, match...)...)
@@ -54,8 +65,7 @@ func (f *firewall) backbone() {
 		allow("control", "src_ip", "fe80::/10", "proto", "udp icmp", "dest_port", "269")
 		if f.Plan.ULA.IsValid() {
 			locators := f.Plan.Locators().String()
-			// IPv4 and IPv6 in IPv6, and VXLAN-GPE.
-			allow("tunnels", "dest_ip", locators, "proto", "4 41 udp icmp", "dest_port", "4790")
+			allow("tunnels", "dest_ip", locators, "proto", tunnelProtocols, "dest_port", vxlanPort+" "+wireGuardPort)
 			allow("transit", "dest", anyZone, "dest_ip", locators, "proto", "all")
 		}
 	}
@@ -73,7 +83,7 @@ func (f *firewall) access() (zones []string) {
 			unzoned = append(unzoned, a.Device)
 		} else if !f.Config.Node.AllowAdmin && f.Plan.Clients.IsValid() {
 			// By address, since the operator may come in by this device too.
-			f.rule("no_admin_"+a.Device, append(from, "src_ip", f.Plan.Clients.String(), "proto", "tcp", "dest_port", "!53", "target", "REJECT")...)
+			f.rule("no_admin_"+a.Device, append(from, "src_ip", f.Plan.Clients.String()+" "+f.Plan.Clients6().String(), "proto", "tcp", "dest_port", "!53", "target", "REJECT")...)
 		}
 		f.forward(zone, tunnelZone)
 		f.forward(tunnelZone, zone)
@@ -99,6 +109,29 @@ func (f *firewall) uplinks(inside []string) {
 			} else if u.Device != "" {
 				f.rule(src+"_to_"+u.Device, "src", src, "dest", anyZone, "device", u.Device, "direction", "out", "proto", "all")
 			}
+			for _, network := range u.Networks {
+				f.rule(src+"_to_"+network.String(), "src", src, "dest", anyZone, "dest_ip", network.String(), "proto", "all")
+			}
+		}
+		if f.Plan.ULA.IsValid() && (zone != nil || u.Device != "") {
+			f.routed(u, zone)
+		}
+	}
+}
+
+// routed lets the outside reach clients that keep their addresses on an uplink,
+// and exempts them from the zone's masquerading.
+func (f *firewall) routed(u config.Uplink, zone *uci.Section) {
+	for family, clients := range []netip.Prefix{mesh.IPv4: f.Plan.Clients, mesh.IPv6: f.Plan.Clients6()} {
+		if !u.Routed[family] {
+			continue
+		}
+		version := []string{mesh.IPv4: "ipv4", mesh.IPv6: "ipv6"}[family]
+		name, src := version+"_"+cmp.Or(u.Device, "wan"), cmp.Or(zone.Get("name"), anyZone)
+		f.rule("routed_"+name, "src", src, "device", u.Device, "dest", anyZone, "dest_ip", clients.String(), "proto", "all")
+		if zone != nil {
+			f.add(newSection("nat", sectionName("no_nat_"+name),
+				"src", src, "device", u.Device, "family", version, "src_ip", clients.String(), "proto", "all", "target", "ACCEPT"))
 		}
 	}
 }
@@ -122,9 +155,9 @@ func (f *firewall) forward(src, dest string) {
 	}
 }
 
-// rule accepts, unless the options name a target. Ports bind only TCP and UDP.
+// rule accepts, unless the last option is a target. Ports bind only TCP and UDP.
 func (f *firewall) rule(name string, options ...string) {
-	if !slices.Contains(options, "target") {
+	if options[len(options)-2] != "target" {
 		options = append(options, "target", "ACCEPT")
 	}
 	name = sectionName(name)

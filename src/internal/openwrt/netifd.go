@@ -127,8 +127,8 @@ func offerResolvers(root string, interfaces []iface, resolvers []netip.Addr) err
 		return nil
 	}
 	if wanted == nil {
-		// A dynamic interface goes when it is down.
-		_, err := ubus(root, "network.interface."+resolverInterface, "down")
+		// A dynamic interface goes when it is down, so its own object would not answer.
+		_, err := ubus(root, "network.interface", "down", `{"interface":"`+resolverInterface+`"}`)
 		return err
 	}
 	request, err := json.Marshal(map[string]any{"name": resolverInterface, "proto": "none", "device": "lo", "dns": wanted})
