@@ -24,6 +24,7 @@ var (
 	oursByHops   = meshcluster("meshcluster, hops", lab.MetricSetting("hops"))
 	babel        = babeld("babeld", "")
 	quickBabel   = babeld("babeld, 1 s hellos", "hello-interval 1")
+	bareTunnel   = meshcluster("its tunnel alone", "")
 	plainRouting = contender{name: "plain routing", prepare: routeByHand, start: func(*lab.Lab, *lab.Node) error { return nil }}
 )
 
@@ -51,13 +52,14 @@ func meshcluster(name, settings string) contender {
 	}
 }
 
+const masquerade = "add table ip nat; add chain ip nat out { type nat hook postrouting priority srcnat; }; " +
+	"add rule ip nat out oifname " + lab.Uplink + " masquerade"
+
 var babelNodes = netip.MustParsePrefix("10.99.0.0/16")
 
 // babeld is given what its operator would set up by hand: an address for each
 // node, and NAT and a default route to announce on each gateway.
 func babeld(name, interfaceOptions string) contender {
-	const masquerade = "add table ip nat; add chain ip nat out { type nat hook postrouting priority srcnat; }; " +
-		"add rule ip nat out oifname " + lab.Uplink + " masquerade"
 	prepare := func(n *lab.Node) error {
 		_, err := n.Run("ip", "address", "add", mesh.Nth(babelNodes, uint32(n.Index+1)).String(), "dev", lab.Backbone)
 		if err == nil && n.Public.IsValid() {

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"syscall"
 	"time"
 
 	"meshcluster/internal/lab"
@@ -45,9 +46,16 @@ var gatewayScenarios = []scenario{{
 }, {
 	name: "tunnel", title: "TCP along a line of three nodes, with no rate limit", runs: 5,
 	topology:   fixed(topology.Line(3)),
-	contenders: []contender{ours, plainRouting},
+	contenders: []contender{ours, bareTunnel, plainRouting},
 	figures:    []string{"TCP, Mbit/s", "daemons' CPU at 10 Mbit/s, %", "daemons' CPU at full speed, %"},
 	measure:    tunnelCost,
+	target:     target{rival: plainRouting.name, low: 0.8},
+}, {
+	name: "gigabit", title: "the same behind an uplink of 1 Gbit/s", runs: 3,
+	topology:   fixed(topology.Line(3)),
+	contenders: []contender{ours, plainRouting},
+	figures:    []string{"TCP, Mbit/s"},
+	measure:    gigabit,
 	target:     target{rival: plainRouting.name, low: 0.8},
 }}
 
@@ -172,8 +180,13 @@ func nearerGateway(ctx context.Context, l *lab.Lab, c contender) ([]float64, err
 }
 
 func tunnelCost(ctx context.Context, l *lab.Lab, c contender) ([]float64, error) {
-	if err := errors.Join(l.SetCongestionControl("cubic"), settled(ctx, l, c, settleSmall)); err != nil {
+	if err := errors.Join(l.SetCongestionControl("cubic"), settled(ctx, l, c, time.Second)); err != nil {
 		return nil, err
+	}
+	if c.name == bareTunnel.name {
+		if err := lab.Each(l.Nodes, dropRules); err != nil {
+			return nil, err
+		}
 	}
 	mbit, fast, err := downloadAndCPU(ctx, l)
 	if err != nil || l.Nodes[0].Daemon == nil {
@@ -182,6 +195,23 @@ func tunnelCost(ctx context.Context, l *lab.Lab, c contender) ([]float64, error)
 	shapeErr := l.ShapeUplink(l.Nodes[0], smallMbit, uplinkQueue)
 	_, slow, err := downloadAndCPU(ctx, l)
 	return []float64{mbit, slow, fast}, errors.Join(shapeErr, err)
+}
+
+// dropRules leaves only the routes and the tunnel, and NAT.
+func dropRules(n *lab.Node) error {
+	err := n.Stop(syscall.SIGTERM)
+	if err == nil {
+		_, err = n.Run("nft", "flush ruleset; "+masquerade)
+	}
+	return err
+}
+
+func gigabit(ctx context.Context, l *lab.Lab, c contender) ([]float64, error) {
+	if err := errors.Join(l.ShapeUplink(l.Nodes[0], 1000, uplinkQueue), l.SetCongestionControl("cubic"), settled(ctx, l, c, time.Second)); err != nil {
+		return nil, err
+	}
+	mbit, _, err := downloadAndCPU(ctx, l)
+	return []float64{mbit}, err
 }
 
 // downloadAndCPU also returns the daemons' mean share of one CPU, in percent.
@@ -216,7 +246,7 @@ func routeByHand(l *lab.Lab) error {
 		if i > 0 {
 			script = append(script, fmt.Sprintf("ip route add default via 192.0.2.%d dev mesh0 onlink", i))
 		} else {
-			script = append(script, "nft 'table ip nat { chain out { type nat hook postrouting priority 100; oifname wan masquerade; }; }'")
+			script = append(script, "nft '"+masquerade+"'")
 		}
 		_, err := n.Feed(strings.Join(script, "\n"), "sh", "-e")
 		errs = append(errs, err)

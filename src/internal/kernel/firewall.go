@@ -27,6 +27,8 @@ func (k *Kernel) setFirewall() error {
 		r.Meters = []nft.Meter{sentMeter, heardMeter, demand4Meter, demand6Meter, outboundMeter}
 		r.Chains = []nft.Chain{
 			{Name: "guard", Hook: nft.RawPrerouting, Rules: k.guard()},
+			{Name: "no_locators", Rules: k.noLocators()},
+			{Name: "clamp", Rules: k.clamp()},
 			{Name: "backbone", Rules: k.fromBackbone()},
 			{Name: "vouch", Rules: k.vouch()},
 			{Name: "vouched", Rules: k.vouched()},
@@ -65,10 +67,7 @@ func (l *layout) guard() (r rules) {
 		r.add(nft.In(WireGuard), nft.Drop)
 	}
 	r.add(nft.In("lo"), nft.Accept)
-	for _, p := range []netip.Prefix{locators, l.Plan.SecureLocators()} {
-		r.add(nft.To(p), nft.Drop)
-		r.add(nft.From(p), nft.Drop)
-	}
+	r.add(nft.IPv6, nft.Jump("no_locators"))
 	// The tunnel unwraps what is sent to any of the node's addresses. Judging
 	// the inner packet leaves the operator's tunnels, such as DS-Lite, alone.
 	r.add(nft.In(anyTunnel), nft.Goto("vouched"))
@@ -81,6 +80,14 @@ func (l *layout) guard() (r rules) {
 	r = append(r, l.admitRouted()...)
 	for _, p := range l.inside() {
 		r.add(nft.To(p), nft.Drop)
+	}
+	return r
+}
+
+func (l *layout) noLocators() (r rules) {
+	for _, p := range []netip.Prefix{l.Plan.Locators(), l.Plan.SecureLocators()} {
+		r.add(nft.To(p), nft.Drop)
+		r.add(nft.From(p), nft.Drop)
 	}
 	return r
 }
@@ -128,7 +135,9 @@ func (l *layout) prerouting() (r rules) {
 
 func (l *layout) rawOutput() (r rules) {
 	r.add(nft.To(l.endpoints()), nft.NoTrack, nft.Goto("wrapped"))
-	r.add(nft.To(l.Plan.Locators()), nft.NoTrack, nft.Accept)
+	if l.encrypts() {
+		r.add(nft.To(l.Plan.Locators()), nft.NoTrack, nft.Accept)
+	}
 	r.add(provoking.bits().OnPacket(), nft.NoTrack, nft.Accept)
 	// A root sends packets back into the tunnel, and IPv6 has no send_redirects.
 	r.add(nft.Out(anyTunnel), nft.ICMPv6(icmpv6Redirect), nft.Drop)
@@ -146,6 +155,7 @@ func (l *layout) wrapped() (r rules) {
 }
 
 func (l *layout) output() (r rules) {
+	r.add(nft.To(l.Plan.Locators()), nft.Accept)
 	r.add(nft.Out(anyTunnel), nft.Jump("demand"))
 	r = append(r, l.refuseNowhere()...)
 	for _, f := range l.families() {
@@ -169,6 +179,7 @@ func (l *layout) refuseNowhere() (r rules) {
 
 func (l *layout) forward() (r rules) {
 	r.add(nft.To(l.Plan.Locators()), nft.Accept)
+	r.add(nft.SYN, nft.Jump("clamp"))
 	r.add(nft.In(anyTunnel), nft.Goto("from_mesh"))
 	// With br_netfilter, frames between a bridge's ports come by here too.
 	for _, name := range slices.Concat(l.Access, l.Backbone) {
@@ -183,21 +194,28 @@ func (l *layout) forward() (r rules) {
 	for _, name := range l.dedicated() {
 		r.add(nft.In(name), nft.Drop)
 	}
+	return r
+}
+
+func (l *layout) clamp() (r rules) {
+	r.add(nft.In(anyTunnel), nft.ClampMSS)
 	r.add(nft.Out(anyTunnel), nft.ClampMSS)
+	for _, name := range l.Access {
+		r.add(nft.In(name), nft.Not(nft.Out(name)), nft.ClampMSS)
+	}
 	return append(r, l.fitUplinks()...)
 }
 
 // fromMesh lets clients and other nodes reach the mesh, and the outside by an
 // uplink. Connections that have begun outlast Exit, as their NAT does.
 func (l *layout) fromMesh() (r rules) {
-	r.add(nft.ClampMSS)
+	r.add(nft.Answered, nft.Accept) // first, because it is nearly every packet
 	r = append(r, l.refuseNowhere()...)
 	for _, p := range l.inside() {
 		r.add(nft.To(p), nft.Accept)
 	}
 	r.add(nft.Invalid, nft.Drop) // it has no gateway, and NAT would pass it over
 	r.add(nft.Out(anyTunnel), nft.Accept)
-	r.add(nft.Answered, nft.Accept)
 	for _, p := range l.inside() {
 		r.add(nft.From(p), nft.Goto("leave"))
 	}

@@ -369,7 +369,7 @@ func TestEncryptionShowsNoPlainText(t *testing.T) {
 			}
 		}
 
-		_, _ = l.access.dial("udp", l.access.peer(l.transit).Addr.String()+"%to2").Write([]byte("the end"))
+		_, _ = l.access.dial("udp", fmt.Sprint(l.access.peer(l.transit).Addr, "%", l.access.link("to2").Attrs().Index)).Write([]byte("the end"))
 		for p := ""; !strings.Contains(p, "the end"); p = string(next()) {
 			if strings.Contains(p, "secret") || strings.Contains(p, string(netip.MustParseAddr(s.server).AsSlice())) {
 				t.Fatalf("the transit node saw %q", p)

@@ -39,9 +39,10 @@ func (h *Host) AddAddress(device string, p netip.Prefix) error {
 
 // ShapeUplink limits a gateway's uplink in both directions, behind a queue.
 func (l *Lab) ShapeUplink(n *Node, mbit float64, queue time.Duration) error {
+	// The bucket holds a millisecond, or a few frames.
 	shape := func(h *Host, device string) error {
 		_, err := h.Run("tc", "qdisc", "replace", "dev", device, "root", "tbf",
-			"rate", fmt.Sprint(mbit, "mbit"), "burst", "4kb", "latency", fmt.Sprint(queue.Milliseconds(), "ms"))
+			"rate", fmt.Sprint(mbit, "mbit"), "burst", fmt.Sprint(max(4000, int(mbit*125))), "latency", fmt.Sprint(queue.Milliseconds(), "ms"))
 		return err
 	}
 	return errors.Join(shape(n.Host, Uplink), shape(l.Internet, port(n.Index)))

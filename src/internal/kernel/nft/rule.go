@@ -22,6 +22,7 @@ var (
 	IPv4     = meta(expr.MetaKeyNFPROTO, unix.NFPROTO_IPV4)
 	IPv6     = meta(expr.MetaKeyNFPROTO, unix.NFPROTO_IPV6)
 	TCP      = meta(expr.MetaKeyL4PROTO, unix.IPPROTO_TCP)
+	SYN      = Rule(TCP, Clause{load(expr.PayloadBaseTransportHeader, 13, 1), mask([]byte{tcpSYN}, []byte{0}), equal(tcpSYN)})
 	IsICMPv6 = meta(expr.MetaKeyL4PROTO, unix.IPPROTO_ICMPV6)
 	Reply    = Clause{&expr.Ct{Key: expr.CtKeyDIRECTION, Register: 1}, equal(1)}
 	Invalid  = state(expr.CtStateBitINVALID)
@@ -53,9 +54,7 @@ func LimitMSS(size uint16) Clause { return lowerMSS(&expr.Immediate{Register: 1,
 
 // lowerMSS relies on the kernel, which never raises it.
 func lowerMSS(size ...expr.Any) Clause {
-	return Rule(TCP,
-		Clause{load(expr.PayloadBaseTransportHeader, 13, 1), mask([]byte{tcpSYN}, []byte{0}), equal(tcpSYN)},
-		size, Clause{&expr.Exthdr{SourceRegister: 1, Op: expr.ExthdrOpTcpopt, Type: tcpOptionMSS, Offset: 2, Len: 2}})
+	return Rule(SYN, size, Clause{&expr.Exthdr{SourceRegister: 1, Op: expr.ExthdrOpTcpopt, Type: tcpOptionMSS, Offset: 2, Len: 2}})
 }
 
 // Goto goes on in another chain, and does not come back.
@@ -181,27 +180,31 @@ func pattern(device string) []byte {
 	return name
 }
 
-func within(p netip.Prefix, field expr.Any) Clause {
+func within(p netip.Prefix, field *expr.Payload) Clause {
 	a := p.Masked().Addr()
+	if whole := p.Bits() / 8; whole > 0 && p.Bits()%8 == 0 { // the kernel has a fast path for this
+		field.Len = uint32(whole)
+		return Rule(Family(a), Clause{field, equal(a.AsSlice()[:whole]...)})
+	}
 	bits := net.CIDRMask(p.Bits(), a.BitLen())
 	return Rule(Family(a), Clause{field, mask(bits, make([]byte, len(bits))), equal(a.AsSlice()...)})
 }
 
-func source(like netip.Addr) expr.Any {
+func source(like netip.Addr) *expr.Payload {
 	if like.Is4() {
 		return load(expr.PayloadBaseNetworkHeader, 12, 4)
 	}
 	return load(expr.PayloadBaseNetworkHeader, 8, 16)
 }
 
-func destination(like netip.Addr) expr.Any {
+func destination(like netip.Addr) *expr.Payload {
 	if like.Is4() {
 		return load(expr.PayloadBaseNetworkHeader, 16, 4)
 	}
 	return load(expr.PayloadBaseNetworkHeader, 24, 16)
 }
 
-func load(base expr.PayloadBase, offset, size uint32) expr.Any {
+func load(base expr.PayloadBase, offset, size uint32) *expr.Payload {
 	return &expr.Payload{DestRegister: 1, Base: base, Offset: offset, Len: size}
 }
 
