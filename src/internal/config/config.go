@@ -118,6 +118,7 @@ func Parse(name string, text []byte, platform Platform) (*Config, error) {
 	for i := range file.Sections {
 		r.section(&file.Sections[i])
 	}
+	r.checkHosts()
 	if err := r.errs.Err(); err != nil {
 		return nil, err
 	}

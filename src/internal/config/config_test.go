@@ -163,7 +163,7 @@ func TestEachFaultGivesOneMessage(t *testing.T) {
 	mustParse(t, strings.ReplaceAll(crowd, "|", "\n"))
 
 	for text, want := range map[string]string{
-		"config bakcbone|option device a":                                                           `f:1: unknown section type "bakcbone" (did you mean "backbone"?); allowed: access, backbone, mesh, node, uplink`,
+		"config bakcbone|option device a":                                                           `f:1: unknown section type "bakcbone" (did you mean "backbone"?); allowed: access, backbone, host, mesh, node, uplink`,
 		"config backbone|option devcie a":                                                           `f:2: unknown backbone option "devcie" (did you mean "device"?); allowed: device, enabled, medium, protocol`,
 		"config node|option colour red":                                                             `f:2: unknown node option "colour"; allowed: allow_admin, gateway, log_level, name`,
 		"config node|option log_level warning":                                                      `f:2: log_level: unknown value "warning" (did you mean "warn"?)`,
@@ -187,7 +187,7 @@ func TestEachFaultGivesOneMessage(t *testing.T) {
 		"config node|confg access|option device a":                                                  `f:2: unknown keyword "confg" (did you mean "config"?)`,
 		"config uplink|option device a|list probe example.org":                                      `f:3: probe: "example.org" is not the address of another host`,
 		"config mesh|list dns 192.0.2.1|list dns 127.0.0.1":                                         `f:3: dns: "127.0.0.1" is not`,
-		"config mesh|list dns 2001:db8::1":                                                          `f:2: dns: "2001:db8::1" is not`,
+		"config mesh|list dns fe80::1":                                                              `f:2: dns: "fe80::1" is not`,
 		"config mesh|option node_range 10.0.0.0/15":                                                 `f:2: node_range: "10.0.0.0/15" is too large; allowed: a /16 to /24`,
 		"config mesh|option client_range 10.0.0.0/25":                                               `f:2: client_range: "10.0.0.0/25" is too small; allowed: a /8 to /24`,
 		"config mesh|option client_range fd00::/16":                                                 `f:2: client_range: "fd00::/16" is not an IPv4 range`,

@@ -21,6 +21,7 @@ type reader struct {
 	partial  bool                    // lines with bad syntax are missing from the sections
 	devices  map[string]*uci.Section // who uses each device
 	singles  map[string]*uci.Section // by type
+	hosts    []*uci.Section          // one for each of Mesh.Hosts
 }
 
 // An option stores what the file says in its place.

@@ -11,9 +11,10 @@ import (
 
 // Bounds on lists.
 const (
-	maxProbes = 8
-	maxDNS    = 8
-	maxPorts  = 32
+	maxProbes  = 8
+	maxDNS     = 8
+	maxPorts   = 32
+	maxServers = 4
 )
 
 var sectionTypes = map[string]func(*reader, *uci.Section){
@@ -22,6 +23,7 @@ var sectionTypes = map[string]func(*reader, *uci.Section){
 	"access":   (*reader).access,
 	"uplink":   (*reader).uplink,
 	"mesh":     (*reader).mesh,
+	"host":     (*reader).host,
 }
 
 func (r *reader) node(s *uci.Section) {
@@ -104,7 +106,8 @@ func (r *reader) mesh(s *uci.Section) {
 		"metric":         one(&m.Metric, oneOf(mesh.ETT, mesh.ETX, mesh.Airtime, mesh.Hops)),
 		"client_range":   one(&m.Plan.Clients, addressRange(8, 24)),
 		"node_range":     one(&m.Plan.Nodes, addressRange(16, 24)),
-		"dns":            list(&m.DNS, maxDNS, hostAddress),
+		"dns":            list(&m.DNS, maxDNS, hostOfEitherFamily),
+		"dhcp_server":    list(&m.DHCPServers, maxServers, hostOfEitherFamily),
 		"lease_time":     one(&m.LeaseSeconds, leaseTime),
 		"client_prefix6": one(&m.Plan.Global, globalSubnet),
 		"balance":        one(&m.PerClient, perClient),

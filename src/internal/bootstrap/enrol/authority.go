@@ -187,7 +187,10 @@ func (a *Authority) conclude(now time.Time, s *session, proof []byte) error {
 
 func (a *Authority) admit(key identity.Key, name string, invite identity.InviteID) (*identity.Grant, error) {
 	grant := *a.c.State.Grant
-	grant.Document = a.c.Document()
+	var err error
+	if grant.Document, err = a.c.State.Manager.Key.Abridge(a.c.Document()); err != nil {
+		return nil, err
+	}
 	record, registry, err := a.registry.Admit(key, name, invite, grant.Document.Settings.Plan)
 	if err != nil {
 		return nil, err

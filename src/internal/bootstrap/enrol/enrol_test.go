@@ -8,7 +8,6 @@ import (
 	"testing"
 	"time"
 
-	"meshcluster/internal/bootstrap/identity"
 	"meshcluster/internal/mesh"
 )
 
@@ -97,13 +96,14 @@ func TestLargestSettingsTravelInPieces(t *testing.T) {
 	n, m := pair(t)
 	old := n.state.Grant.Document
 	settings := old.Settings
-	settings.Name += strings.Repeat("x", identity.MaxDocument-len(old.Bytes()))
+	settings.Name += strings.Repeat("x", 3*maxPiece)
+	settings.Hosts = make([]mesh.Host, mesh.MaxHosts)
 	var err error
 	n.state.Grant.Document, err = n.state.Manager.Key.Revise(old, 1, settings)
 	n.check(err)
 	n.enrolAll(time.Second)
-	if m.joiner.Grant().Document.Settings.Name != settings.Name {
-		t.Error("the settings did not arrive")
+	if got := m.joiner.Grant().Document; got.Settings.Name != settings.Name || !n.state.Grant.Document.After(got.Edition) {
+		t.Error("the settings did not arrive, or the static leases will not follow")
 	}
 }
 

@@ -7,14 +7,13 @@ import (
 	"errors"
 	"fmt"
 
-	"meshcluster/internal/backbone"
 	"meshcluster/internal/mesh"
 )
 
 const documentPurpose = "settings"
 
-// MaxDocument lets signed settings travel in one message, with a short header.
-const MaxDocument = backbone.MaxPayload - 4
+// MaxDocument has room for mesh.MaxHosts of the longest static leases.
+const MaxDocument = 96 << 10
 
 // Edition orders settings documents: by version, and then by signer.
 type Edition struct {
@@ -90,6 +89,18 @@ func (k SigningKey) Revise(old Document, signer mesh.NodeID, s mesh.Settings) (D
 		return Document{}, err
 	}
 	return d, d.Verify(key)
+}
+
+// Abridge keeps a grant short. If d has static leases, it signs version zero
+// without them, which the newcomer replaces as soon as it hears a neighbour.
+func (k SigningKey) Abridge(d Document) (Document, error) {
+	if len(d.Settings.Hosts) == 0 {
+		return d, nil
+	}
+	d.Version, d.Settings.Hosts = 0, nil
+	var err error
+	d.signed, err = k.sign(documentPurpose, d.Content)
+	return d, err
 }
 
 // checkPlan refuses the ranges on which address arithmetic would go wrong.

@@ -22,10 +22,11 @@ import (
 
 // A message is a kind and a body. Unknown kinds are ignored.
 const (
-	kindHave     = 1 // version (4), signer (2), and anything else
-	kindDocument = 2 // the signed document
+	kindHave     = 1 // edition; perhaps one being fetched and the bytes held of it (4); anything else
+	kindDocument = 2 // the signed document, if it fits
+	kindPart     = 3 // edition, the document's size (4), offset (4), bytes
 
-	haveLength = 6
+	editionLength = 6 // version (4), signer (2)
 )
 
 // Messages of each kind that a node sends in a second, and at once.
@@ -49,7 +50,9 @@ type Config struct {
 type Service struct {
 	c             Config
 	current       identity.Document
+	fetch         fetch
 	asks, answers *rate.Limiter
+	parts         *rate.Limiter
 }
 
 // New starts from the document in the member's grant.
@@ -59,6 +62,7 @@ func New(c Config) *Service {
 		current: c.State.Grant.Document,
 		asks:    rate.NewLimiter(sendRate, sendBurst),
 		answers: rate.NewLimiter(sendRate, sendBurst),
+		parts:   rate.NewLimiter(partRate, partBurst),
 	}
 }
 
@@ -78,9 +82,24 @@ func (s *Service) Heard(now time.Time, neighbour mesh.NodeID, version uint32) {
 
 func (s *Service) ask(now time.Time, neighbour mesh.NodeID) {
 	if s.asks.AllowN(now, 1) {
-		b := binary.BigEndian.AppendUint32([]byte{kindHave}, s.current.Version)
-		s.c.Backbone.Send(now, neighbour, backbone.PortSettings, binary.BigEndian.AppendUint16(b, uint16(s.current.Signer)))
+		s.sendHave(now, neighbour)
 	}
+}
+
+func (s *Service) sendHave(now time.Time, to mesh.NodeID) {
+	b := appendEdition([]byte{kindHave}, s.current.Edition)
+	if len(s.fetch.held) > 0 {
+		b = binary.BigEndian.AppendUint32(appendEdition(b, s.fetch.edition), uint32(len(s.fetch.held)))
+	}
+	s.c.Backbone.Send(now, to, backbone.PortSettings, b)
+}
+
+func appendEdition(b []byte, e identity.Edition) []byte {
+	return binary.BigEndian.AppendUint16(binary.BigEndian.AppendUint32(b, e.Version), uint16(e.Signer))
+}
+
+func parseEdition(b []byte) identity.Edition {
+	return identity.Edition{Version: binary.BigEndian.Uint32(b), Signer: mesh.NodeID(binary.BigEndian.Uint16(b[4:]))}
 }
 
 // Receive implements backbone.Service.
@@ -93,19 +112,23 @@ func (s *Service) Receive(now time.Time, from mesh.NodeID, payload []byte) error
 		return s.receiveHave(now, from, payload[1:])
 	case kindDocument:
 		return s.receiveDocument(now, payload[1:])
+	case kindPart:
+		return s.receivePart(now, from, payload)
 	}
 	return nil
 }
 
 func (s *Service) receiveHave(now time.Time, from mesh.NodeID, body []byte) error {
-	if len(body) < haveLength {
+	if len(body) < editionLength {
 		return errors.New("short settings request")
 	}
-	theirs := identity.Edition{Version: binary.BigEndian.Uint32(body), Signer: mesh.NodeID(binary.BigEndian.Uint16(body[4:]))}
-	switch {
+	switch theirs := parseEdition(body); {
 	case theirs.After(s.current.Edition):
 		s.ask(now, from)
-	case s.current.After(theirs) && s.answers.AllowN(now, 1):
+	case theirs == s.current.Edition:
+	case len(s.current.Bytes()) >= backbone.MaxPayload:
+		s.sendPart(now, from, body[editionLength:])
+	case s.answers.AllowN(now, 1):
 		s.c.Backbone.Send(now, from, backbone.PortSettings, append([]byte{kindDocument}, s.current.Bytes()...))
 	}
 	return nil
@@ -155,7 +178,9 @@ func (s *Service) Publish(now time.Time, wanted mesh.Settings) error {
 }
 
 func (s *Service) adopt(now time.Time, d identity.Document) {
-	s.current = d
+	if s.current = d; !s.fetch.edition.After(d.Edition) {
+		s.fetch = fetch{}
+	}
 	s.c.Log.Info("new mesh settings", "version", d.Version, "manager", d.Signer)
 	s.c.Adopted(now, d)
 }

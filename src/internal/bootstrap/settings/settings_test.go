@@ -6,6 +6,9 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"net/netip"
+	"reflect"
+	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -34,6 +37,9 @@ type member struct {
 }
 
 func (m *member) Send(now time.Time, to mesh.NodeID, _ backbone.Port, payload []byte) {
+	if len(payload) > backbone.MaxPayload {
+		m.line.t.Errorf("a message of %d bytes", len(payload))
+	}
 	if m.line.sent++; m.line.random.Float64() >= m.line.loss {
 		if err := m.line.nodes[to-1].Receive(now, m.id, payload); err != nil {
 			m.line.t.Error(err)
@@ -95,6 +101,39 @@ func TestRivalDocumentsSettleDespiteLoss(t *testing.T) {
 	}
 }
 
+func TestLargestDocumentsSpreadDespiteLoss(t *testing.T) {
+	l := newLine(t, 1, 5)
+	l.loss = 0.1
+	longest := mesh.Host{
+		IP: netip.MustParseAddr("100.100.100.100"), IP6: netip.MustParseAddr("2001:1db8:1111:1111:1111:1111:1111:1111"), Name: strings.Repeat("x", 63),
+	}
+	for i, name := range map[int]string{0: "west", 4: "east"} {
+		s := named(name)
+		s.Hosts = slices.Repeat([]mesh.Host{longest}, mesh.MaxHosts)
+		if err := l.nodes[i].Publish(l.now, s); err != nil {
+			t.Fatal(err)
+		}
+	}
+	l.hellos(100)
+	for _, m := range l.nodes {
+		if s := m.Document().Settings; s.Name != "east" || len(s.Hosts) != mesh.MaxHosts || m.fetch.held != nil {
+			t.Errorf("%v has %q with %d hosts, and %d bytes more", m.id, s.Name, len(s.Hosts), len(m.fetch.held))
+		}
+	}
+}
+
+func TestSettingsCanBeTakenBack(t *testing.T) {
+	m, s := newLine(t, 1, 1).nodes[0], mesh.DefaultSettings()
+	before := m.Document().Settings
+	s.Isolate, s.Hosts, s.DHCPServers = true, []mesh.Host{{Name: "pc"}}, s.DNS
+	if err := errors.Join(m.Publish(m.line.now, s), m.Publish(m.line.now, mesh.DefaultSettings())); err != nil {
+		t.Fatal(err)
+	}
+	if after := m.Document().Settings; !reflect.DeepEqual(after, before) {
+		t.Errorf("left with %+v", after)
+	}
+}
+
 func TestPublishOnlyRealChanges(t *testing.T) {
 	m := newLine(t, 1, 1).nodes[0]
 	if err := m.Publish(m.line.now, mesh.DefaultSettings()); err != nil || m.saves != 0 {
@@ -131,6 +170,7 @@ func FuzzReceive(f *testing.F) {
 	before := m.Document().Bytes()
 	f.Add([]byte{kindHave, 0, 0, 0, 9, 0, 1})
 	f.Add(append([]byte{kindDocument}, before...))
+	f.Add([]byte{kindPart, 0, 0, 0, 9, 0, 1, 0, 0, 0, 2, 0, 0, 0, 0, '{'})
 	f.Fuzz(func(t *testing.T, payload []byte) {
 		if err := m.Receive(l.now, 2, payload); !bytes.Equal(m.Document().Bytes(), before) {
 			t.Fatalf("%q changed the settings (%v)", payload, err)
