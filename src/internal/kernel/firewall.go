@@ -1,8 +1,11 @@
 package kernel
 
 import (
+	"errors"
 	"net/netip"
 	"slices"
+
+	"golang.org/x/sys/unix"
 
 	"meshcluster/internal/kernel/nft"
 )
@@ -48,7 +51,13 @@ func (k *Kernel) setFirewall() error {
 			{Name: "source_nat", Hook: nft.SourceNAT, Rules: k.sourceNAT()},
 		}
 	}
-	return k.firewall.Set(r)
+	err := k.firewall.Set(r)
+	if errors.Is(err, unix.EPERM) && !k.keepsHeaders {
+		k.keepsHeaders = true
+		k.log.Info("the kernel lets no user namespace rewrite headers, so tunnels carry no DSCP outside")
+		return k.setFirewall()
+	}
+	return err
 }
 
 type rules []nft.Clause
@@ -147,6 +156,9 @@ func (l *layout) rawOutput() (r rules) {
 // wrapped gives a tunnel's packet the DSCP of the one inside, so that Wi-Fi
 // queues it alike. The kernel copies only ECN.
 func (l *layout) wrapped() (r rules) {
+	if l.keepsHeaders {
+		return nil
+	}
 	r.add(nft.IsICMPv6, nft.Accept)
 	for _, rule := range nft.CopyDSCP(overhead[l.links[Tunnel].kind]) {
 		r.add(rule)

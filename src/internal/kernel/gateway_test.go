@@ -7,7 +7,10 @@ import (
 	"maps"
 	"net"
 	"net/netip"
+	"os"
+	"os/exec"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -303,6 +306,9 @@ func (b *box) tap(device string) func() []byte {
 
 func TestDSCPAndECNCrossTheTunnel(t *testing.T) {
 	inBothFamilies(t, func(t *testing.T, l *lab, s side) {
+		if l.access.kernel.keepsHeaders {
+			t.Skip("needs root outside a user namespace")
+		}
 		backbone, uplink := l.transit.tap(deviceTo(l.access)), l.internet.tap(deviceTo(l.east))
 		for _, class := range []int{0xb8 | 2, 0x44 | 1, 0} {
 			c, text := l.remote.dial("udp", s.server), fmt.Sprint("class ", class, ".")
@@ -380,4 +386,17 @@ func TestEncryptionShowsNoPlainText(t *testing.T) {
 			l.access.transfers(s.server, s.east)
 		}
 	})
+}
+
+func TestTableLoadsInAUserNamespace(t *testing.T) {
+	cmd := exec.Command(os.Args[0], "-test.v", "-test.run=^TestEveryoneReachesTheInternet$")
+	root := []syscall.SysProcIDMap{{Size: 1}}
+	cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: unix.CLONE_NEWUSER | unix.CLONE_NEWNET, UidMappings: root, GidMappings: root}
+	out, err := cmd.CombinedOutput()
+	if _, ran := errors.AsType[*exec.ExitError](err); err != nil && !ran {
+		t.Skip("no user namespaces:", err)
+	}
+	if !strings.Contains(string(out), "--- PASS") {
+		t.Errorf("%v\n%s", err, out)
+	}
 }

@@ -45,6 +45,8 @@ type layout struct {
 	marks      marks
 	// devicePerFarEnd is set where routes cannot name a tunnel's far end.
 	devicePerFarEnd bool
+	// keepsHeaders is set where rules may not write to a packet.
+	keepsHeaders bool
 }
 
 // Open changes nothing yet. It fails while another Kernel is open in the same
