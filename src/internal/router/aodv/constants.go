@@ -5,7 +5,7 @@ import "time"
 // The protocol's constants. All nodes of a mesh must agree on them.
 const (
 	// routeLifetime counts from a sequence number's birth.
-	routeLifetime    = 400 * time.Second
+	routeLifetime    = 600 * time.Second
 	onDemandLifetime = 50 * time.Second
 	// ageError bounds how much a path's hops together overstate an age. A
 	// router takes longer than this to reboot.
@@ -15,8 +15,8 @@ const (
 
 // This implementation's timing.
 const (
-	rootRefresh     = 100 * time.Second
-	registerRefresh = 120 * time.Second
+	rootRefresh     = 150 * time.Second
+	registerRefresh = 240 * time.Second
 	// issueGap makes many causes for a new sequence number share one.
 	issueGap = 50 * time.Millisecond
 	// rootLinger lets the news spread that a root has nothing left to offer.
