@@ -354,6 +354,22 @@ func TestStrangersAreKeptOut(t *testing.T) {
 	}
 }
 
+func TestEventsDoNotGrowWithTraffic(t *testing.T) {
+	// From the very start, so that no event can have waited from before it.
+	start := time.Now()
+	l := newLab(t)
+	c := l.remote.dial("udp", server)
+	for range 5000 {
+		seenAs(t, c, eastPublic)
+	}
+	for e, perSecond := range map[Event]float64{Sent{l.transit.peer(l.east)}: 2, Heard{l.transit.peer(l.east)}: 20} {
+		l.transit.await(e)
+		if got := l.transit.count(e); float64(got) > 2+perSecond*time.Since(start).Seconds() {
+			t.Errorf("%d of %T in %v", got, e, time.Since(start))
+		}
+	}
+}
+
 func TestTrafficEvents(t *testing.T) {
 	l := newLab(t)
 	l.access.await(Sent{l.access.peer(l.transit)})
@@ -364,18 +380,6 @@ func TestTrafficEvents(t *testing.T) {
 	}
 	if n := l.transit.count(Sent{l.transit.peer(l.west)}) + l.transit.count(Heard{l.transit.peer(l.west)}); n > 0 {
 		t.Errorf("%d events for an idle neighbour", n)
-	}
-
-	l.transit.settle()
-	start, c := time.Now(), l.remote.dial("udp", server)
-	for range 1000 {
-		seenAs(t, c, eastPublic)
-	}
-	for e, perSecond := range map[Event]float64{Sent{l.transit.peer(l.east)}: 2, Heard{l.transit.peer(l.east)}: 20} {
-		l.transit.await(e)
-		if got := l.transit.count(e); float64(got) > 2+perSecond*time.Since(start).Seconds() {
-			t.Errorf("%d of %T in %v", got, e, time.Since(start))
-		}
 	}
 
 	// With a route, by way of the root, and with neither.
