@@ -393,6 +393,7 @@ func (w *world) sysupgrade(t *testing.T) {
 		// Our sections are there, and the file that one of them includes is not.
 		r.await(t, "nft list chain inet fw4 input_wan")
 	}
+	r.same(t, "cat /etc/config/meshcluster", w.gateway.run(t, "cat /etc/config/meshcluster"))
 	r.run(t, "sed -i /meshcluster/d /etc/opkg/customfeeds.conf")
 	r.install(t, allRoles)
 	was := w.gateway.awaitStatus(t, func(s view.Status) bool { return s.Manager })

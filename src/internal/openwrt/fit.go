@@ -18,7 +18,7 @@ import (
 // in the package: opkg refuses to install over the copy that was kept.
 const (
 	keepFile = "/lib/upgrade/keep.d/meshcluster-identity"
-	keepList = keepFile + "\n/etc/meshcluster/\n"
+	keepList = keepFile + "\n/etc/meshcluster/\n/etc/config/meshcluster\n"
 )
 
 // Node is what OpenWrt has to make room for.
