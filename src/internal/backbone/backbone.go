@@ -52,6 +52,11 @@ const (
 	PortSurvey    Port = 6
 	PortGateway   Port = 7
 	PortKeys      Port = 8
+
+	PortRelay  Port = 13 // between an access node and the agent of a DHCP server
+	PortMDNS   Port = 14 // to an access node
+	PortNames  Port = 15 // to a root, about mDNS
+	PortCensus Port = 16
 )
 
 // Services is the set of things that a root does for the mesh.

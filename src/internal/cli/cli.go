@@ -28,19 +28,19 @@ type command struct {
 	operand string // as the help shows it; empty if the command takes none
 	summary string
 	details string
-	flag    string // that it takes besides --root, if any
+	flags   string // that it takes besides --root, with spaces between them
 	run     func(*call) error
 }
 
 // call is one run of a command.
 type call struct {
-	root                setup.Root
-	given               []string // the flags, but for --root and --help
-	json, force, syslog bool
-	operands            []string
-	stdin               io.Reader
-	stdout              io.Writer
-	stderr              io.Writer
+	root                     setup.Root
+	given                    []string // the flags, but for --root and --help
+	json, force, syslog, all bool
+	operands                 []string
+	stdin                    io.Reader
+	stdout                   io.Writer
+	stderr                   io.Writer
 }
 
 // usageError is a mistake in the command line itself.
@@ -96,7 +96,7 @@ func (c *call) dispatch(program string, args []string) error {
 		return usageError{fmt.Errorf("%s needs an argument: meshcluster %s", cmd.name, cmd.usage())}
 	}
 	for _, name := range c.given {
-		if name != cmd.flag {
+		if !slices.Contains(strings.Fields(cmd.flags), name) {
 			return usageError{fmt.Errorf("%s has no --%s", cmd.name, name)}
 		}
 	}
@@ -108,7 +108,7 @@ func (c *call) parse(args []string) (words []string, help bool, err error) {
 	flags := flag.NewFlagSet("", flag.ContinueOnError)
 	flags.SetOutput(io.Discard)
 	flags.StringVar((*string)(&c.root), "root", "", "")
-	switches := map[string]*bool{"json": &c.json, "force": &c.force, "syslog": &c.syslog}
+	switches := map[string]*bool{"json": &c.json, "force": &c.force, "syslog": &c.syslog, "all": &c.all}
 	for name, value := range switches {
 		flags.BoolVar(value, name, false, "")
 	}
@@ -141,8 +141,8 @@ func unknownCommand(word string) error {
 
 func (cmd command) usage() string {
 	usage := strings.TrimSpace(cmd.name + " " + cmd.operand)
-	if cmd.flag != "" {
-		usage += " [--" + cmd.flag + "]"
+	for name := range strings.FieldsSeq(cmd.flags) {
+		usage += " [--" + name + "]"
 	}
 	return usage
 }

@@ -18,42 +18,42 @@ var commands = []command{
 		summary: "Join the mesh that an invite is for",
 		details: "The invite is stored, and the daemon enrols as soon as a neighbour has a route\n" +
 			"to the manager. With - for INVITE, it is read from standard input."},
-	{name: "leave", flag: "force", run: leave,
+	{name: "leave", flags: "force", run: leave,
 		summary: "Forget the mesh, and undo all that was set up for it",
 		details: "The configuration stays. A manager takes the mesh's key with it, so one that has\n" +
 			"other members needs --force. No daemon has to be running."},
-	{name: "run", flag: "syslog", run: run,
+	{name: "run", flags: "syslog", run: run,
 		summary: "Run the daemon in the foreground",
 		details: "SIGHUP reloads the configuration; one with a fault is refused. SIGTERM ends the\n" +
 			"daemon and leaves the kernel forwarding, so that a restart loses no traffic.\n" +
 			"With --syslog it logs to /dev/log, and not to standard error."},
-	{name: "doctor", flag: "json", run: examine,
+	{name: "doctor", flags: "json", run: examine,
 		summary: "Find what is wrong on this node, and say how to mend it",
 		details: "It fails if it finds a fault, but not for a warning or a note. No daemon has to\n" +
 			"be running."},
 	{name: "check", run: check,
 		summary: "Check the configuration and the stored identity",
 		details: "Every fault is listed with its file and line."},
-	{name: "status", flag: "json", run: status,
+	{name: "status", flags: "json", run: status,
 		summary: "Show this node's membership, addresses and gateway",
 		details: "While the node is joining, it says what it is waiting for."},
-	{name: "neighbors", flag: "json", run: neighbors,
+	{name: "neighbors", flags: "json", run: neighbors,
 		summary: "Show the links to other nodes",
 		details: "IN and OUT are the shares of broadcasts that arrive here and there. RATE is that\n" +
 			"of the slower direction. Only links that are up are used."},
-	{name: "routes", flag: "json", run: routes,
+	{name: "routes", flags: "json", run: routes,
 		summary: "Show the routes to other nodes",
 		details: "A tree route leads to a gateway or a manager, a subtree route to a node that\n" +
 			"reaches one through this node. Others are found on demand, or inherited from\n" +
 			"the daemon that ran before."},
-	{name: "gateways", flag: "json", run: gateways,
+	{name: "gateways", flags: "json", run: gateways,
 		summary: "Show the gateways in reach, nearest first",
 		details: "New connections take the chosen one."},
-	{name: "clients", flag: "json", run: clients,
-		summary: "Show this node's clients",
-		details: "These are the devices that hold a lease from this node, by the names that they\n" +
-			"give themselves."},
-	{name: "topology", flag: "json", run: topology,
+	{name: "clients", flags: "all json", run: clients,
+		summary: "Show this node's clients, or the whole mesh's",
+		details: "With --all, every node is asked for its clients, which can take a few seconds.\n" +
+			"A name is that of a static lease, or the one that the client gives itself."},
+	{name: "topology", flags: "json", run: topology,
 		summary: "Print the whole mesh as a NetJSON NetworkGraph",
 		details: "Every node is asked for its links, which can take a few seconds."},
 	{name: "cleanup", run: cleanup,

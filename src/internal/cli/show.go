@@ -25,8 +25,12 @@ func (t table) row(cells ...any) {
 
 // show asks the daemon for a view, and prints it as JSON or as a table.
 func show[View any](c *call, method string, draw func(table, View)) error {
+	return showWith(c, method, nil, draw)
+}
+
+func showWith[View any](c *call, method string, args any, draw func(table, View)) error {
 	var raw json.RawMessage
-	err := control.Call(c.root.RunDir(), method, nil, &raw)
+	err := control.Call(c.root.RunDir(), method, args, &raw)
 	if errors.Is(err, control.ErrNotRunning) {
 		return fmt.Errorf("%w: start it with 'meshcluster run', or as a service", err)
 	} else if err != nil {

@@ -13,18 +13,13 @@ import (
 	"meshcluster/internal/mesh"
 	"meshcluster/internal/node"
 	"meshcluster/internal/radio"
-	"meshcluster/internal/relay/dhcp4"
-	"meshcluster/internal/relay/dhcp4sock"
 	"meshcluster/internal/router"
 	"meshcluster/internal/router/gateway"
 	"meshcluster/internal/socket"
 )
 
-const (
-	// ratePoll is how often radio drivers are asked for their stations' rates.
-	ratePoll = 5 * time.Second
-	maxDHCP  = 1500
-)
+// ratePoll is how often radio drivers are asked for their stations' rates.
+const ratePoll = 5 * time.Second
 
 // devices holds the sockets on the configured devices that are up.
 type devices struct {
@@ -35,7 +30,7 @@ type devices struct {
 	control sockets[*socket.Control]
 	probes  sockets[*socket.Echo]
 	pings   [2]sockets[*socket.Echo] // by family
-	dhcp    sockets[*dhcp4sock.Conn]
+	lan     lanSockets
 
 	uplinks  []kernel.Device
 	drivers  radio.Drivers
@@ -53,7 +48,7 @@ func (ds *devices) sync(now time.Time, c *config.Config, present []kernel.Device
 	uplinks := usable(present, c.Uplinks, func(u config.Uplink) string { return u.Device })
 	access := usable(present, c.Access, func(a config.Access) string { return a.Device })
 	err := errors.Join(
-		ds.dhcp.sync(access, &ds.readers, ds.readDHCP, func(d kernel.Device) (*dhcp4sock.Conn, error) { return dhcp4sock.Listen(d.Name) }),
+		ds.syncLAN(access),
 		ds.control.sync(backbone, &ds.readers, ds.readControl, func(d kernel.Device) (*socket.Control, error) {
 			return socket.ListenControl(d.Name, d.Index)
 		}),
@@ -140,19 +135,6 @@ func (ds *devices) readPing(d kernel.Device, c *socket.Echo) error {
 	return err
 }
 
-func (ds *devices) readDHCP(d kernel.Device, c *dhcp4sock.Conn) error {
-	packet := make([]byte, maxDHCP)
-	size, err := c.Read(packet)
-	if err == nil {
-		ds.handle(func(now time.Time, n *node.Node) {
-			if m := n.Member; m != nil {
-				m.Router.Counters.Count(m.DHCP.Receive(now, dhcp4.Link{Device: d.Name, MTU: d.MTU}, packet[:size]))
-			}
-		})
-	}
-	return err
-}
-
 // send empties the node's outboxes. The protocols take a failure for a loss.
 func (ds *devices) send(n *node.Node) {
 	var err error
@@ -165,10 +147,8 @@ func (ds *devices) send(n *node.Node) {
 	for _, p := range n.Health.Pings {
 		err = errors.Join(err, ds.count(p.Device, n), ds.pings[mesh.FamilyOf(p.Target)].use(p.Device, func(c *socket.Echo) error { return c.Send(netip.Addr{}, p.Target, p.Seq) }))
 	}
-	for _, r := range n.Replies {
-		err = errors.Join(err, ds.dhcp.use(r.Device, func(c *dhcp4sock.Conn) error { return c.Write(r) }))
-	}
-	n.Outbox.Packets, n.Outbox.Probes, n.Health.Pings, n.Replies = nil, nil, nil, nil
+	err = errors.Join(err, ds.sendLAN(n))
+	n.Outbox.Packets, n.Outbox.Probes, n.Health.Pings = nil, nil, nil
 	if err != nil {
 		ds.log.Debug("cannot send", "error", err)
 	}
@@ -213,7 +193,7 @@ func (ds *devices) close() {
 	ds.probes.close()
 	ds.pings[mesh.IPv4].close()
 	ds.pings[mesh.IPv6].close()
-	ds.dhcp.close()
+	ds.closeLAN()
 	ds.drivers.Close()
 	ds.drivers, ds.radios = radio.Drivers{}, nil
 }

@@ -58,7 +58,7 @@ func (e *events) update(now time.Time, m *node.Member) {
 	}
 	if g := m.DHCP.Generation(); g != e.generation {
 		e.generation = g
-		e.setClients(leaseHolders(now, m))
+		e.setClients(leaseHolders(m))
 	}
 }
 
@@ -123,9 +123,9 @@ func gatewaysInReach(m *node.Member) (all, chosen []subject) {
 	return all, chosen
 }
 
-func leaseHolders(now time.Time, m *node.Member) (clients []subject) {
-	for _, l := range m.DHCP.Leases(now) {
-		clients = append(clients, subject{Name: l.Name, Device: l.Device, MAC: l.MAC, Address: l.Addr})
+func leaseHolders(m *node.Member) (clients []subject) {
+	for _, c := range m.Access.Clients() {
+		clients = append(clients, subject{Name: c.Name, Device: c.Device, MAC: c.MAC.String(), Address: c.Addresses[0]})
 	}
 	return clients
 }

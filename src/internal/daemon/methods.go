@@ -28,7 +28,7 @@ func (d *Daemon) methods() map[string]ubus.Method {
 		"neighbors": d.viewMethod(nobody, func(m *node.Member) any { return view.NeighborsOf(m) }),
 		"routes":    d.viewMethod(destinations, func(m *node.Member) any { return view.RoutesOf(m) }),
 		"gateways":  ubus.NewMethod(d.gateways),
-		"clients":   d.viewMethod(nobody, func(m *node.Member) any { return view.ClientsOf(time.Now(), m) }),
+		"clients":   ubus.NewMethod(d.clients),
 		"topology":  ubus.NewMethod(d.topology),
 		"doctor":    ubus.NewMethod(d.doctor),
 		"check":     ubus.NewMethod(d.check),

@@ -2,7 +2,6 @@ package daemon
 
 import (
 	"slices"
-	"time"
 
 	"meshcluster/internal/kernel"
 	"meshcluster/internal/mesh"
@@ -16,7 +15,7 @@ func (d *Daemon) status() view.Status {
 		s.Detail = "run 'meshcluster create', or 'meshcluster join' with an invite"
 		return s
 	}
-	s.Describe(time.Now(), d.node)
+	s.Describe(d.node)
 	if d.plane.fault != nil {
 		s.Fault = d.plane.fault.Error()
 	}

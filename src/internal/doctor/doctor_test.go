@@ -14,7 +14,7 @@ import (
 
 	"meshcluster/internal/control"
 	"meshcluster/internal/nstest"
-	"meshcluster/internal/relay/dhcp4sock"
+	"meshcluster/internal/relay/dhcpsock"
 	"meshcluster/internal/setup"
 	"meshcluster/internal/socket"
 	"meshcluster/internal/version"
@@ -101,7 +101,7 @@ func TestHealthyNodeHasNoFindings(t *testing.T) {
 	p := newPatient(t)
 	// The daemon's own sockets are no conflict.
 	p.hold(func() (io.Closer, error) { return control.Lock(p.root.RunDir()) })
-	p.hold(func() (io.Closer, error) { return dhcp4sock.Listen("lan0") })
+	p.hold(func() (io.Closer, error) { return dhcpsock.Listen("lan0") })
 	p.change("mesh0", func(l netlink.Link) error {
 		c, err := socket.ListenControl("mesh0", l.Attrs().Index)
 		if err == nil {

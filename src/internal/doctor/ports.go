@@ -15,7 +15,7 @@ import (
 	"meshcluster/internal/control"
 	"meshcluster/internal/kernel"
 	"meshcluster/internal/mesh"
-	"meshcluster/internal/relay/dhcp4sock"
+	"meshcluster/internal/relay/dhcpsock"
 	"meshcluster/internal/socket"
 )
 
@@ -37,7 +37,7 @@ func checkPorts(n *node) (findings []Finding) {
 	if others, own := n.holders(mesh.ControlPort); own < len(backbones) {
 		findings = n.inUse(mesh.ControlPort, "routing", others)
 	}
-	if slices.ContainsFunc(n.config.Access, func(a config.Access) bool { return taken(dhcp4sock.Listen(a.Device)) }) {
+	if slices.ContainsFunc(n.config.Access, func(a config.Access) bool { return taken(dhcpsock.Listen(a.Device)) }) {
 		others, _ := n.holders(dhcpPort)
 		findings = append(findings, n.inUse(dhcpPort, "DHCP", others)...)
 	}

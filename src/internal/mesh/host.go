@@ -47,16 +47,6 @@ func (p Plan) Assignable(addr netip.Addr) bool {
 	return p.Clients6().Contains(addr) && p.Router6().Less(addr)
 }
 
-// Reserved finds the client that has a static lease on an address.
-func (s Settings) Reserved(addr netip.Addr) (MAC, bool) {
-	for _, h := range s.Hosts {
-		if h.Addr(s.Plan, FamilyOf(addr)) == addr {
-			return h.MAC, true
-		}
-	}
-	return MAC{}, false
-}
-
 // CleanHostName keeps only what is harmless in a log, a shell or a web page.
 func CleanHostName(name string) string {
 	return strings.Map(func(r rune) rune {

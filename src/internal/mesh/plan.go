@@ -60,6 +60,9 @@ func (p Plan) Router() netip.Addr { return Nth(p.Clients, 1) }
 // Router6 is the same for IPv6.
 func (p Plan) Router6() netip.Addr { return p.Clients6().Addr().Next() }
 
+// RouterLinkLocal is the link-local address that every access node answers to.
+var RouterLinkLocal = netip.MustParseAddr("fe80::1")
+
 // ProbeTag starts the payload of the gateways' probes. Access nodes drop those,
 // so an uplink that leads back into this mesh never counts as the internet.
 func (p Plan) ProbeTag() [4]byte {

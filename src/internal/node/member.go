@@ -7,12 +7,13 @@ import (
 	"time"
 
 	"meshcluster/internal/access"
+	"meshcluster/internal/access/census"
 	"meshcluster/internal/backbone"
 	"meshcluster/internal/bootstrap/enrol"
 	"meshcluster/internal/bootstrap/identity"
 	"meshcluster/internal/bootstrap/settings"
 	"meshcluster/internal/mesh"
-	"meshcluster/internal/relay/dhcp4"
+	"meshcluster/internal/relay"
 	"meshcluster/internal/router"
 	"meshcluster/internal/router/aodv"
 	"meshcluster/internal/router/gateway"
@@ -32,7 +33,8 @@ type Member struct {
 	Settings  *settings.Service
 	Access    *access.Point
 	Directory *access.Directory
-	DHCP      *dhcp4.Server
+	DHCP      *relay.Service
+	Census    *census.Service
 
 	services   backbone.Services
 	root       mesh.NodeID
@@ -69,6 +71,7 @@ func newMember(now time.Time, n *Node, past aodv.Past) *Member {
 	m.startGateways(now, config)
 	m.startAccess(now, n)
 	m.startRelay(now, n)
+	m.startCensus()
 	return m
 }
 
@@ -115,7 +118,6 @@ func (m *Member) advance(now time.Time) time.Time {
 	m.offerServices(now)
 	m.DHCP.Advance(now) // may withdraw claims
 	next := m.Router.Advance(now)
-	next = mesh.Earliest(next, m.DHCP.Advance(now)) // which may have bound leases
 	m.chooseRoot(now)
 	if m.logHome(now) {
 		return now

@@ -14,8 +14,10 @@ import (
 	"meshcluster/internal/bootstrap/enrol"
 	"meshcluster/internal/bootstrap/identity"
 	"meshcluster/internal/kernel"
+	"meshcluster/internal/lan"
 	"meshcluster/internal/mesh"
-	"meshcluster/internal/relay/dhcp4"
+	"meshcluster/internal/relay"
+	"meshcluster/internal/relay/lease"
 	"meshcluster/internal/router"
 	"meshcluster/internal/router/aodv"
 	"meshcluster/internal/router/gateway"
@@ -36,7 +38,7 @@ type Store interface {
 type Past struct {
 	Seqno  *uint16
 	Exits  [2]string
-	Leases []dhcp4.Lease
+	Leases []lease.Lease
 	kernel.Forwarding
 }
 
@@ -54,10 +56,11 @@ type Config struct {
 
 // Node is a newcomer until it has enrolled, and then has a Member.
 type Node struct {
-	Outbox  router.Outbox
-	Replies []dhcp4.Reply // to be sent to clients
-	Health  *gateway.Health
-	Member  *Member
+	Outbox    router.Outbox
+	ToClients []lan.Datagram
+	ToServers []relay.Request
+	Health    *gateway.Health
+	Member    *Member
 
 	config   Config
 	joiner   *enrol.Joiner

@@ -5,7 +5,6 @@ package view
 
 import (
 	"net/netip"
-	"time"
 
 	"meshcluster/internal/backbone"
 	"meshcluster/internal/mesh"
@@ -61,7 +60,7 @@ type Device struct {
 }
 
 // Describe fills in what a running node knows.
-func (s *Status) Describe(now time.Time, n *node.Node) {
+func (s *Status) Describe(n *node.Node) {
 	s.State, s.Detail, s.Counters = Joining, n.Waiting(), n.Counters()
 	m := n.Member
 	if m == nil {
@@ -71,7 +70,7 @@ func (s *Status) Describe(now time.Time, n *node.Node) {
 	s.State, s.Name, s.ID, s.Manager = Member, m.Name, m.Node, m.Manager
 	s.Mesh, s.MeshID, s.Metric, s.Encrypted = settings.Name, m.Mesh.String(), settings.Metric, settings.Encrypt
 	s.IPv4, s.IPv6, s.Locator = settings.Plan.IPv4(m.Node), settings.Plan.IPv6(m.Node), settings.Plan.Locator(m.Node)
-	s.Routes, s.Clients = len(m.Router.Routing.Routes()), len(m.DHCP.Leases(now))
+	s.Routes, s.Clients = len(m.Router.Routing.Routes()), len(m.Access.Clients())
 	for _, neighbor := range m.Router.Links.Neighbors() {
 		if neighbor.Usable() {
 			s.Neighbors++

@@ -1,10 +1,9 @@
-package dhcp4sock
+package dhcpsock
 
 import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net"
 	"net/netip"
 	"os"
 	"os/exec"
@@ -14,12 +13,14 @@ import (
 	"testing"
 	"time"
 
+	"meshcluster/internal/lan"
 	"meshcluster/internal/mesh"
 	"meshcluster/internal/relay/dhcp4"
+	"meshcluster/internal/relay/lease"
 )
 
 const (
-	insideVariable = "DHCP4SOCK_TEST_INSIDE"
+	insideVariable = "DHCPSOCK_TEST_INSIDE"
 	patience       = time.Minute
 	// address is the first choice of the client's MAC.
 	clientMAC, address = "02:00:00:00:00:01", "10.212.180.192"
@@ -53,15 +54,15 @@ func isolated(t *testing.T, programs ...string) bool {
 	return false
 }
 
-// lan is a bridge with the router's address, and a client's namespace on it.
-type lan struct {
+// bridge has the router's address, and a client's namespace on it.
+type bridge struct {
 	t              *testing.T
 	script, events string
 	stop           func()
 }
 
-func newLAN(t *testing.T) *lan {
-	l := &lan{t: t, script: filepath.Join(t.TempDir(), "script"), events: filepath.Join(t.TempDir(), "events")}
+func newBridge(t *testing.T) *bridge {
+	l := &bridge{t: t, script: filepath.Join(t.TempDir(), "script"), events: filepath.Join(t.TempDir(), "events")}
 	l.shell(`
 		for dir in /run /var/lib; do mount -t tmpfs none $dir; done
 		mkdir /var/lib/dhcp /var/lib/dhcpcd
@@ -84,14 +85,14 @@ func newLAN(t *testing.T) *lan {
 	return l
 }
 
-func (l *lan) shell(script string) {
+func (l *bridge) shell(script string) {
 	l.t.Helper()
 	if out, err := exec.Command("sh", "-ec", script).CombinedOutput(); err != nil {
 		l.t.Fatalf("%s: %v\n%s", script, err, out)
 	}
 }
 
-func (l *lan) start(command string) *os.Process {
+func (l *bridge) start(command string) *os.Process {
 	cmd := exec.Command("sh", "-c", "exec "+command)
 	cmd.Stdout, cmd.Stderr = os.Stdout, os.Stderr
 	if err := cmd.Start(); err != nil {
@@ -100,7 +101,7 @@ func (l *lan) start(command string) *os.Process {
 	return cmd.Process
 }
 
-func (l *lan) await(path, text string) {
+func (l *bridge) await(path, text string) {
 	l.t.Helper()
 	for end := time.Now().Add(patience); ; time.Sleep(10 * time.Millisecond) {
 		got, _ := os.ReadFile(path)
@@ -113,7 +114,7 @@ func (l *lan) await(path, text string) {
 	}
 }
 
-func (l *lan) awaitLease(event string) {
+func (l *bridge) awaitLease(event string) {
 	l.t.Helper()
 	l.await(l.events, event+" "+address+" via 10.212.0.1 dns 9.9.9.9 1.1.1.1 mtu 1400")
 }
@@ -121,14 +122,19 @@ func (l *lan) awaitLease(event string) {
 // journal is a Registrar that writes withdrawals among the client's events.
 type journal struct {
 	*os.File
-	last mesh.MAC
+	mac  mesh.MAC // of the last claim
+	addr netip.Addr
 }
 
-func (j *journal) Claim(_ time.Time, mac mesh.MAC, _ netip.Addr) { j.last = mac }
-func (j *journal) Withdraw(_ time.Time, mac mesh.MAC)            { fmt.Fprintln(j, "withdrawn", mac) }
+func (j *journal) Claim(_ time.Time, mac mesh.MAC, addr netip.Addr, _, _ string) {
+	j.mac, j.addr = mac, addr
+}
+func (j *journal) Withdraw(_ time.Time, mac mesh.MAC, _ netip.Addr) {
+	fmt.Fprintln(j, "withdrawn", mac)
+}
 
 // reboot replaces the server with one that knows no lease.
-func (l *lan) reboot() {
+func (l *bridge) reboot() {
 	if l.stop != nil {
 		l.stop()
 	}
@@ -141,41 +147,42 @@ func (l *lan) reboot() {
 		l.t.Fatal(err)
 	}
 	j := &journal{File: file}
-	server := dhcp4.NewServer(mesh.DefaultSettings(), j, func(r dhcp4.Reply) {
+	server := dhcp4.Server{Book: lease.NewBook(mesh.IPv4, mesh.DefaultSettings(), j, slog.Default()), Send: func(r lan.Datagram) {
 		if err := conn.Write(r); err != nil {
 			l.t.Log(err)
 		}
-	}, slog.Default())
+	}}
 	done := make(chan error)
 	go func() {
-		b := make([]byte, 1500)
 		for {
-			n, err := conn.Read(b)
-			if err == nil {
-				err = server.Receive(time.Now(), dhcp4.Link{Device: "br0", MTU: 1400}, b[:n])
-			}
+			d, err := conn.Read()
 			if err != nil {
 				done <- err
 				return
 			}
-			server.Confirm(time.Now(), j.last)
+			if err := server.Receive(time.Now(), d, 1400); err != nil {
+				l.t.Error(err)
+			}
+			server.Book.Confirm(time.Now(), j.mac, j.addr)
 		}
 	}()
 	l.stop = func() {
-		if err := errors.Join(conn.Close(), <-done, file.Close()); !errors.Is(err, net.ErrClosed) {
+		err := conn.Close()
+		<-done
+		if err := errors.Join(err, file.Close()); err != nil {
 			l.t.Error(err)
 		}
 	}
 }
 
-func (l *lan) signal(p *os.Process, s syscall.Signal) {
+func (l *bridge) signal(p *os.Process, s syscall.Signal) {
 	if err := p.Signal(s); err != nil {
 		l.t.Fatal(err)
 	}
 }
 
 // dnsmasq is given two devices, so it binds to neither and holds 0.0.0.0:67.
-func (l *lan) dnsmasq(options string) {
+func (l *bridge) dnsmasq(options string) {
 	l.start("dnsmasq --no-daemon --conf-file=/dev/null --port=0 --leasefile-ro --interface=lan0,lan1 --dhcp-range=192.0.2.10,192.0.2.20 " + options)
 	l.await("/proc/net/udp", " 00000000:0043 ")
 }
@@ -184,7 +191,7 @@ func TestServerThatDoesNotShareIsNamed(t *testing.T) {
 	if !isolated(t, "dnsmasq") {
 		return
 	}
-	newLAN(t).dnsmasq("")
+	newBridge(t).dnsmasq("")
 	if _, err := Listen("br0"); !errors.Is(err, syscall.EADDRINUSE) || !strings.Contains(err.Error(), "--bind-dynamic") {
 		t.Errorf("got %v", err)
 	}
@@ -194,7 +201,7 @@ func TestUdhcpcBesideDnsmasq(t *testing.T) {
 	if !isolated(t, "busybox", "dnsmasq") {
 		return
 	}
-	l := newLAN(t)
+	l := newBridge(t)
 	l.dnsmasq("--bind-dynamic")
 	l.reboot()
 	client := l.start("ip netns exec client busybox udhcpc -f -i eth0 -O mtu -s " + l.script)
@@ -202,7 +209,6 @@ func TestUdhcpcBesideDnsmasq(t *testing.T) {
 	l.reboot()
 	l.signal(client, syscall.SIGUSR1)
 	l.awaitLease("renew")
-	// A release is only ever unicast, so only one of the two sockets gets it.
 	l.signal(client, syscall.SIGUSR2)
 	l.await(l.events, "withdrawn "+clientMAC)
 }
@@ -211,7 +217,7 @@ func TestDhclient(t *testing.T) {
 	if !isolated(t, "dhclient") {
 		return
 	}
-	l := newLAN(t)
+	l := newBridge(t)
 	l.reboot()
 	l.shell("echo 'request subnet-mask, routers, domain-name-servers, interface-mtu;' >/run/dhclient.conf")
 	dhclient := "ip netns exec client dhclient -d -4 eth0 -cf /run/dhclient.conf -lf /run/leases --no-pid -sf " + l.script
@@ -234,7 +240,7 @@ func TestDhcpcd(t *testing.T) {
 	if !isolated(t, "dhcpcd") {
 		return
 	}
-	l := newLAN(t)
+	l := newBridge(t)
 	l.reboot()
 	dhcpcd := "ip netns exec client dhcpcd -4 -f /dev/null "
 	l.start(dhcpcd + "-B --nodelay --noarp -o domain_name_servers,interface_mtu -c " + l.script + " eth0")
