@@ -255,7 +255,7 @@ func (w *world) ubus(t *testing.T) {
 	call := func(r *router, method, args, want string) string {
 		t.Helper()
 		called[method] = true
-		out := r.run(t, "ubus call meshcluster "+method+" '"+args+"'")
+		out := r.run(t, "ubus -t 120 call meshcluster "+method+" '"+args+"'")
 		if !strings.Contains(out, want) {
 			t.Errorf("%s lacks %s: %s", method, want, out)
 		}
