@@ -4,7 +4,10 @@ import (
 	"errors"
 	"time"
 
+	"meshcluster/internal/access/mdns"
 	"meshcluster/internal/kernel"
+	"meshcluster/internal/lan/lansock"
+	"meshcluster/internal/mesh"
 	"meshcluster/internal/node"
 	"meshcluster/internal/relay"
 	"meshcluster/internal/relay/dhcpsock"
@@ -13,12 +16,26 @@ import (
 // lanSockets carry the UDP services of the clients' network.
 type lanSockets struct {
 	dhcp      sockets[*dhcpsock.Conn]
+	mdns      sockets[*lansock.Conn]
 	upstreams map[relay.Path]*dhcpsock.Upstream // opened when first needed
 }
 
 func (ds *devices) syncLAN(access []kernel.Device) error {
 	ds.closeUpstreams() // the address that leads to a server may have changed
-	return ds.lan.dhcp.sync(access, &ds.readers, ds.readDHCP, func(d kernel.Device) (*dhcpsock.Conn, error) { return dhcpsock.Listen(d.Name) })
+	return errors.Join(
+		ds.lan.dhcp.sync(access, &ds.readers, ds.readDHCP, func(d kernel.Device) (*dhcpsock.Conn, error) { return dhcpsock.Listen(d.Name) }),
+		ds.lan.mdns.sync(access, &ds.readers, ds.readMDNS, func(d kernel.Device) (*lansock.Conn, error) {
+			return lansock.Listen(d.Name, mdns.Groups[mesh.IPv4], mdns.Groups[mesh.IPv6])
+		}),
+	)
+}
+
+func (ds *devices) readMDNS(_ kernel.Device, c *lansock.Conn) error {
+	datagram, err := c.Read()
+	if err == nil {
+		ds.handleMember(func(now time.Time, m *node.Member) { m.MDNS.FromClient(now, datagram) })
+	}
+	return err
 }
 
 func (ds *devices) readDHCP(d kernel.Device, c *dhcpsock.Conn) error {
@@ -92,5 +109,6 @@ func (ds *devices) closeUpstreams() {
 
 func (ds *devices) closeLAN() {
 	ds.lan.dhcp.close()
+	ds.lan.mdns.close()
 	ds.closeUpstreams()
 }

@@ -8,6 +8,7 @@ import (
 
 	"meshcluster/internal/access"
 	"meshcluster/internal/access/census"
+	"meshcluster/internal/access/mdns"
 	"meshcluster/internal/backbone"
 	"meshcluster/internal/bootstrap/enrol"
 	"meshcluster/internal/bootstrap/identity"
@@ -35,6 +36,7 @@ type Member struct {
 	Directory *access.Directory
 	DHCP      *relay.Service
 	Census    *census.Service
+	MDNS      *mdns.Proxy
 
 	services   backbone.Services
 	root       mesh.NodeID
@@ -72,6 +74,7 @@ func newMember(now time.Time, n *Node, past aodv.Past) *Member {
 	m.startAccess(now, n)
 	m.startRelay(now, n)
 	m.startCensus()
+	m.startMDNS(n)
 	return m
 }
 
@@ -79,6 +82,7 @@ func (m *Member) adoptSettings(now time.Time, d identity.Document) {
 	m.Router.Links.SetMetric(now, d.Settings.Metric)
 	m.Router.Links.HelloSoon(now) // so that they spread at once
 	m.DHCP.Configure(d.Settings)
+	m.MDNS.Configure(now, d.Settings)
 	m.keys.Enabled = d.Settings.Encrypt
 }
 
