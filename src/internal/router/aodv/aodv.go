@@ -56,6 +56,7 @@ type Router struct {
 	trees       []*destination // by node number
 	inheritance inheritance
 	floods      []*flood
+	bulletins   []bulletin
 	searches    []*search
 	parked      []parked
 	newlyParked bool
@@ -103,6 +104,8 @@ func (r *Router) Receive(now, sent time.Time, from *link.Neighbor, m wire.Messag
 		r.receiveError(now, from, m)
 	case wire.Datagram:
 		return r.receiveDatagram(now, m)
+	case wire.Bulletin:
+		return r.receiveBulletin(now, from, m)
 	default:
 	}
 	return nil

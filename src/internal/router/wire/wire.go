@@ -37,6 +37,7 @@ const (
 	Error        Type = 238
 	Datagram     Type = 239
 	Version      Type = 240
+	Bulletin     Type = 241
 )
 
 const (
