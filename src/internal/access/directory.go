@@ -1,9 +1,11 @@
 package access
 
 import (
-	"fmt"
+	"cmp"
 	"log/slog"
+	"maps"
 	"net/netip"
+	"slices"
 	"time"
 
 	"meshcluster/internal/backbone"
@@ -11,8 +13,10 @@ import (
 )
 
 const (
-	// MaxEntries bounds a Directory, and so what the next one inherits.
+	// MaxEntries bounds the clients in a Directory.
 	MaxEntries = 8192
+	// MaxConnections bounds those that one gateway hands over with a client.
+	MaxConnections = 1024
 	// entryLife outlasts two missed refreshes.
 	entryLife = 3*refreshInterval + time.Minute
 	// withdrawnLife outlasts any copy of the claim that is still on its way.
@@ -25,13 +29,16 @@ const (
 // Directory is a gateway's table of clients, and the backbone.Service on
 // backbone.PortDirectory. It is idle until a claim arrives.
 type Directory struct {
+	// Carried lists an address's live connections through this gateway. It may be nil.
+	Carried func(netip.Addr) []mesh.Connection
+
 	self     mesh.NodeID
 	plan     mesh.Plan
 	backbone backbone.Backbone
 	log      *slog.Logger
 
-	entries    map[mesh.MAC]entry
-	holders    map[[4]byte]mesh.MAC
+	entries    map[mesh.MAC]*entry
+	holders    map[netip.Addr]holder
 	inherited  map[netip.Addr]mesh.NodeID
 	graceEnds  time.Time
 	sweep      time.Time
@@ -41,25 +48,36 @@ type Directory struct {
 
 type entry struct {
 	stamp
-	addr           netip.Addr // invalid once withdrawn
+	from           mesh.NodeID // the node before
+	moved          bool        // with this very claim
+	name           string
+	addresses      []netip.Addr // none once withdrawn
 	heard, expires time.Time
+}
+
+type holder struct {
+	mac   mesh.MAC
+	since time.Time
 }
 
 // NewDirectory makes an empty Directory.
 func NewDirectory(self mesh.NodeID, plan mesh.Plan, b backbone.Backbone, log *slog.Logger) *Directory {
 	return &Directory{
 		self: self, plan: plan, backbone: b, log: log,
-		entries: map[mesh.MAC]entry{},
-		holders: map[[4]byte]mesh.MAC{},
+		entries: map[mesh.MAC]*entry{},
+		holders: map[netip.Addr]holder{},
 	}
 }
 
-// Inherit keeps an earlier daemon's Clients until they are claimed again, or
-// the grace period ends. Call it before the first Receive.
+// Configure takes a new plan. Addresses outside it go as their nodes claim again.
+func (d *Directory) Configure(plan mesh.Plan) { d.plan = plan }
+
+// Inherit keeps an earlier daemon's routes until they are claimed again, or the
+// grace period ends. Call it before the first Receive.
 func (d *Directory) Inherit(now time.Time, clients map[netip.Addr]mesh.NodeID) {
 	d.inherited, d.graceEnds = map[netip.Addr]mesh.NodeID{}, now.Add(gracePeriod)
 	for addr, node := range clients {
-		if d.plan.Clients.Contains(addr) && node != d.self {
+		if d.plan.Assignable(addr) && node != d.self {
 			d.inherited[addr] = node
 		}
 	}
@@ -69,12 +87,12 @@ func (d *Directory) Inherit(now time.Time, clients map[netip.Addr]mesh.NodeID) {
 // Clients returns a new map from other nodes' clients to those nodes.
 func (d *Directory) Clients() map[netip.Addr]mesh.NodeID {
 	clients := make(map[netip.Addr]mesh.NodeID, len(d.holders)+len(d.inherited))
-	for addr, node := range d.inherited {
-		clients[addr] = node
-	}
+	maps.Copy(clients, d.inherited)
 	for _, e := range d.entries {
-		if e.addr.IsValid() && e.node != d.self {
-			clients[e.addr] = e.node
+		for _, addr := range e.addresses {
+			if e.node != d.self && d.plan.Assignable(addr) {
+				clients[addr] = e.node
+			}
 		}
 	}
 	return clients
@@ -84,89 +102,126 @@ func (d *Directory) Clients() map[netip.Addr]mesh.NodeID {
 func (d *Directory) Generation() uint64 { return d.generation }
 
 // Receive implements backbone.Service.
-func (d *Directory) Receive(now time.Time, from mesh.NodeID, payload []byte) error {
-	claims, err := unpack(kindClaims4, claimLength, parseClaim, payload)
-	if err != nil {
-		return err
+func (d *Directory) Receive(now time.Time, from mesh.NodeID, payload []byte) (err error) {
+	switch {
+	case len(payload) == 0:
+		return errMalformed
+	case payload[0] == kindClaims:
+		var verdicts []verdict
+		err = unpack(payload, (*reader).claim, func(c claim) { verdicts = append(verdicts, d.judge(now, from, c)) })
+		send(now, d.backbone, from, backbone.PortAccess, kindVerdicts, verdicts...)
+	case payload[0] == kindQueries:
+		var locations []location
+		err = unpack(payload, (*reader).query, func(q query) { locations = append(locations, d.locate(q.addr)) })
+		send(now, d.backbone, from, backbone.PortAccess, kindLocations, locations...)
 	}
-	for _, c := range claims {
-		if c.addr.IsValid() && (!d.plan.Clients.Contains(c.addr) || c.addr == d.plan.Router()) {
-			return fmt.Errorf("claim to %v, which is no client's address", c.addr)
-		}
+	return err
+}
+
+func (d *Directory) locate(addr netip.Addr) location {
+	if h, held := d.holders[addr]; held {
+		return location{addr, h.mac, d.entries[h.mac].node}
 	}
-	verdicts := make([]verdict, len(claims))
-	for i, c := range claims {
-		verdicts[i] = d.judge(now, from, c)
-	}
-	d.send(now, from, verdicts...)
-	return nil
+	return location{addr: addr}
 }
 
 func (d *Directory) judge(now time.Time, from mesh.NodeID, c claim) verdict {
 	v := verdict{mac: c.mac, clock: c.clock, ruling: accepted}
-	e := entry{stamp{c.clock, from}, c.addr, c.age.heard(now), now.Add(entryLife)}
-	old, known := d.entries[c.mac]
-	own := known && old.node == from
-	standing := known && old.addr.IsValid()
-
+	old := cmp.Or(d.entries[c.mac], &entry{})
+	own, standing := old.node == from, len(old.addresses) > 0
 	switch {
-	case !c.addr.IsValid():
-		if own && !e.before(old.stamp) {
-			e.expires = now.Add(withdrawnLife)
-			d.put(now, c.mac, e)
-		}
-	case (own || standing) && e.before(old.stamp):
-		v = overtakenBy(now, old, c.mac, c.clock)
-	case d.heldByAnother(c):
-		v.ruling = taken
-	case !known && len(d.entries) >= MaxEntries:
+	case !own && len(c.holdings) == 0 && (!c.arriving || !standing):
+	case (own || standing) && stamp{c.clock, from}.before(old.stamp):
+		v = old.overtakes(now, c.mac, c.clock)
+	case old.node == 0 && len(d.entries) >= MaxEntries:
 		v.ruling = full
 		if !d.saidFull {
 			d.saidFull = true
 			d.log.Warn("this gateway's table of clients is full; new ones get no replies through it", "limit", MaxEntries)
 		}
 	default:
-		d.put(now, c.mac, e)
+		e := d.accept(now, from, c, old, &v)
 		if standing && !own {
-			d.send(now, old.node, overtakenBy(now, e, c.mac, old.clock))
+			send(now, d.backbone, old.node, backbone.PortAccess, kindVerdicts, e.overtakes(now, c.mac, old.clock))
 		}
 	}
 	return v
 }
 
-func overtakenBy(now time.Time, winner entry, mac mesh.MAC, clock uint64) verdict {
-	return verdict{mac, clock, overtaken, winner.stamp, ageOf(winner.heard, now)}
+func (e *entry) overtakes(now time.Time, mac mesh.MAC, clock uint64) verdict {
+	return verdict{mac: mac, clock: clock, ruling: overtaken, rival: e.stamp, age: ageOf(e.heard, now)}
 }
 
-func (d *Directory) heldByAnother(c claim) bool {
-	holder, held := d.holders[c.addr.As4()]
-	return held && holder != c.mac
-}
-
-func (d *Directory) put(now time.Time, mac mesh.MAC, e entry) {
-	if old := d.entries[mac]; old.addr != e.addr || old.node != e.node {
-		d.release(old)
-		if e.addr.IsValid() {
-			d.holders[e.addr.As4()] = mac
-			delete(d.inherited, e.addr)
-			d.generation++
+func (d *Directory) accept(now time.Time, from mesh.NodeID, c claim, old *entry, v *verdict) *entry {
+	e := &entry{stamp: stamp{c.clock, from}, from: old.from, name: cmp.Or(c.name, old.name), heard: c.age.since(now)}
+	if e.moved = old.moved && old.stamp == e.stamp; old.node != from && len(old.addresses) > 0 {
+		e.from, e.moved = old.node, true
+	}
+	for _, h := range c.holdings {
+		switch {
+		case !claimable(d.plan, h.addr) || slices.Contains(e.addresses, h.addr):
+		case d.grant(now, c.mac, h):
+			e.addresses = append(e.addresses, h.addr)
+		default:
+			v.taken = append(v.taken, h)
 		}
 	}
-	d.entries[mac] = e
-	d.sweep = mesh.Earliest(d.sweep, now.Add(sweepInterval))
-}
-
-func (d *Directory) release(e entry) {
-	if e.addr.IsValid() {
-		delete(d.holders, e.addr.As4())
+	handOver := c.arriving || e.moved
+	for _, addr := range old.addresses {
+		switch {
+		case slices.Contains(e.addresses, addr):
+		case handOver && len(e.addresses) < MaxAddresses:
+			e.addresses = append(e.addresses, addr)
+		default:
+			delete(d.holders, addr)
+		}
+	}
+	if e.node != old.node || !slices.Equal(e.addresses, old.addresses) {
 		d.generation++
 	}
+	if e.expires = now.Add(entryLife); len(e.addresses) == 0 {
+		e.expires = now.Add(withdrawnLife)
+	}
+	d.entries[c.mac], d.sweep = e, mesh.Earliest(d.sweep, now.Add(sweepInterval))
+	if handOver {
+		d.handOver(now, e, v)
+	}
+	return e
 }
 
-func (d *Directory) send(now time.Time, to mesh.NodeID, verdicts ...verdict) {
-	for _, b := range pack(kindVerdicts, verdictLength, verdicts) {
-		d.backbone.Send(now, to, backbone.PortAccess, b)
+// grant gives an address to the client that has had it longest, which decides
+// when a split mesh rejoins.
+func (d *Directory) grant(now time.Time, mac mesh.MAC, h holding) bool {
+	switch old, held := d.holders[h.addr]; {
+	case !held:
+	case old.mac == mac:
+		return true
+	case h.outlasts(old.since, now):
+		loser := d.entries[old.mac]
+		loser.addresses = slices.DeleteFunc(loser.addresses, func(a netip.Addr) bool { return a == h.addr })
+		send(now, d.backbone, loser.node, backbone.PortAccess, kindVerdicts, verdict{mac: old.mac, clock: loser.clock, ruling: accepted, taken: []holding{h}})
+	default:
+		return false
 	}
+	d.holders[h.addr] = holder{mac, h.tenure.since(now)}
+	delete(d.inherited, h.addr)
+	return true
+}
+
+// handOver tells a client's new node all that the old one knew, and may be dead with.
+func (d *Directory) handOver(now time.Time, e *entry, v *verdict) {
+	var connections []carried
+	for _, addr := range e.addresses {
+		v.brought = append(v.brought, holding{addr, ageOf(d.holders[addr].since, now)})
+		if d.Carried != nil && e.node != d.self {
+			for _, c := range d.Carried(addr) {
+				connections = append(connections, carried{v.mac, c})
+			}
+		}
+	}
+	connections = connections[:min(len(connections), MaxConnections)]
+	v.rival.node, v.name, v.connections = e.from, e.name, uint16(len(connections))
+	send(now, d.backbone, e.node, backbone.PortAccess, kindConnections, connections...)
 }
 
 // Advance implements backbone.Service.
@@ -180,7 +235,10 @@ func (d *Directory) Advance(now time.Time) time.Time {
 	if mesh.Due(d.sweep, now) {
 		for mac, e := range d.entries {
 			if mesh.Due(e.expires, now) {
-				d.release(e)
+				for _, addr := range e.addresses {
+					delete(d.holders, addr)
+					d.generation++
+				}
 				delete(d.entries, mac)
 			}
 		}

@@ -1,58 +1,49 @@
-// Package access tells the mesh which client is at which node.
-//
-// A Point, on an access node, leases addresses and claims each one at every
-// gateway. A Directory, on a gateway, judges the claims, so that replies from
-// the internet find the client. Transit nodes know nothing of clients.
-//
-// The package is pure, and one goroutine calls it.
 package access
 
 import (
-	"bytes"
-	"encoding/binary"
-	"errors"
-	"maps"
 	"math"
 	"net/netip"
-	"slices"
 	"time"
 
-	"meshcluster/internal/backbone"
 	"meshcluster/internal/mesh"
 )
 
-// A message is a kind (1), the length of each record (1), and records. Unknown
-// kinds are ignored, and so is the end of a record that has grown.
+// The kinds of message. docs/protocol.md gives their fields.
 const (
-	kindClaims4  = 1
-	kindVerdicts = 2
-
-	headerLength  = 2
-	claimLength   = 22
-	verdictLength = 29
-	// maxBatch lets the verdicts on one message's claims fit in one message.
-	maxBatch = (backbone.MaxPayload - headerLength) / verdictLength
+	kindClaims      = 1
+	kindVerdicts    = 2
+	kindConnections = 3
+	kindQueries     = 4
+	kindSearches    = 5 // queries for everyone
+	kindLocations   = 6
+	kindEchoes      = 7
 )
 
-// claim says that a client is at the sender:
-//
-//	MAC (6), clock (8), age (4), address (4)
+// claim says that a client is at the sender.
 type claim struct {
 	mac   mesh.MAC
 	clock uint64
 	age   age
-	addr  netip.Addr // invalid, and zero on the wire, to withdraw
+	// arriving asks for what the client had elsewhere. Without it the holdings
+	// are all that it has, and a claim with none is a withdrawal.
+	arriving bool
+	name     string
+	holdings []holding
 }
 
-// verdict answers a claim, or says later that it has been overtaken:
-//
-//	MAC (6), the claim's clock (8), ruling (1), the rival's node (2), clock (8), age (4)
+// verdict answers a claim, or says later that it has been overtaken.
 type verdict struct {
 	mac    mesh.MAC
-	clock  uint64
+	clock  uint64 // the claim's
 	ruling ruling
-	rival  stamp // if overtaken
-	age    age   // the rival's
+	// rival overtook the claim. If that was accepted, it is the node before.
+	rival stamp
+	age   age // the rival's
+	// connections counts those that were sent ahead of the verdict.
+	connections uint16
+	name        string
+	brought     []holding // from the node before
+	taken       []holding // by other clients
 }
 
 type ruling uint8
@@ -61,9 +52,33 @@ type ruling uint8
 const (
 	accepted  ruling = 1
 	overtaken ruling = 2 // by a later claim to the same MAC
-	taken     ruling = 3 // the address is another MAC's
-	full      ruling = 4
+	full      ruling = 3
 )
+
+// holding is an address, and for how long its client has had it.
+type holding struct {
+	addr   netip.Addr
+	tenure age
+}
+
+// carried is a connection of a client's that the sender carries.
+type carried struct {
+	mac mesh.MAC
+	mesh.Connection
+}
+
+// query asks where an address is.
+type query struct{ addr netip.Addr }
+
+// location answers a query. Its node is zero if the sender does not know.
+type location struct {
+	addr netip.Addr
+	mac  mesh.MAC
+	node mesh.NodeID
+}
+
+// echo says that the sender heard a beacon on a client port.
+type echo struct{ token uint64 }
 
 // stamp orders the claims to one MAC.
 type stamp struct {
@@ -75,85 +90,76 @@ func (s stamp) before(t stamp) bool {
 	return s.clock < t.clock || s.clock == t.clock && s.node < t.node
 }
 
-// age is the milliseconds since a node heard a client. Nodes that share no time
-// of day can still compare ages.
+// age is the milliseconds since something happened. Nodes that share no time of
+// day can still compare ages.
 type age uint32
 
 const unknownAge age = math.MaxUint32
 
-func ageOf(heard, now time.Time) age {
-	if heard.IsZero() {
+func ageOf(then, now time.Time) age {
+	if then.IsZero() {
 		return unknownAge
 	}
-	return age(min(max(now.Sub(heard).Milliseconds(), 0), int64(unknownAge)))
+	return age(min(max(now.Sub(then).Milliseconds(), 0), int64(unknownAge-1)))
 }
 
-func (a age) heard(now time.Time) time.Time {
+func (a age) since(now time.Time) time.Time {
 	if a == unknownAge {
 		return time.Time{}
 	}
 	return now.Add(-time.Duration(a) * time.Millisecond)
 }
 
-var be = binary.BigEndian
-
-func (c claim) append(b []byte) []byte {
-	var addr [4]byte
-	copy(addr[:], c.addr.AsSlice())
-	b = be.AppendUint64(append(b, c.mac[:]...), c.clock)
-	return append(be.AppendUint32(b, uint32(c.age)), addr[:]...)
+// outlasts settles two clients' claims to one address. The margin is for the
+// time that a message takes, so that all judges agree.
+func (h holding) outlasts(since, now time.Time) bool {
+	return h.tenure.since(now).Add(time.Second).Before(since)
 }
 
-func parseClaim(b []byte) claim {
-	c := claim{mac: mesh.MAC(b), clock: be.Uint64(b[6:]), age: age(be.Uint32(b[14:]))}
-	if addr := netip.AddrFrom4([4]byte(b[18:])); !addr.IsUnspecified() {
-		c.addr = addr
+func (c claim) append(b []byte) []byte {
+	b = be.AppendUint32(be.AppendUint64(append(b, c.mac[:]...), c.clock), uint32(c.age))
+	var flags byte
+	if c.arriving {
+		flags = 1
 	}
-	return c
+	return appendHoldings(appendCounted(append(b, flags), []byte(c.name)), c.holdings)
+}
+
+func (r *reader) claim() claim {
+	return claim{r.mac(), r.uint64(), r.age(), r.byte()&1 != 0, r.name(), r.holdings()}
 }
 
 func (v verdict) append(b []byte) []byte {
-	b = be.AppendUint64(append(b, v.mac[:]...), v.clock)
-	b = be.AppendUint16(append(b, byte(v.ruling)), uint16(v.rival.node))
-	return be.AppendUint32(be.AppendUint64(b, v.rival.clock), uint32(v.age))
+	b = append(be.AppendUint64(append(b, v.mac[:]...), v.clock), byte(v.ruling))
+	b = be.AppendUint16(be.AppendUint64(b, v.rival.clock), uint16(v.rival.node))
+	b = be.AppendUint16(be.AppendUint32(b, uint32(v.age)), v.connections)
+	return appendHoldings(appendHoldings(appendCounted(b, []byte(v.name)), v.brought), v.taken)
 }
 
-func parseVerdict(b []byte) verdict {
-	return verdict{
-		mac: mesh.MAC(b), clock: be.Uint64(b[6:]), ruling: ruling(b[14]),
-		rival: stamp{be.Uint64(b[17:]), mesh.NodeID(be.Uint16(b[15:]))}, age: age(be.Uint32(b[25:])),
-	}
+func (r *reader) verdict() verdict {
+	return verdict{r.mac(), r.uint64(), ruling(r.byte()), stamp{r.uint64(), r.node()}, r.age(), r.uint16(), r.name(), r.holdings(), r.holdings()}
 }
 
-// pack batches records into messages.
-func pack[R interface{ append([]byte) []byte }](kind, length byte, records []R) [][]byte {
-	var messages [][]byte
-	for batch := range slices.Chunk(records, maxBatch) {
-		b := []byte{kind, length}
-		for _, r := range batch {
-			b = r.append(b)
-		}
-		messages = append(messages, b)
+func (c carried) append(b []byte) []byte {
+	b = append(append(b, c.mac[:]...), c.Protocol)
+	for _, end := range []netip.AddrPort{c.Client, c.Remote} {
+		b = be.AppendUint16(appendCounted(b, end.Addr().AsSlice()), end.Port())
 	}
-	return messages
+	return b
 }
 
-// unpack returns no records from a message of another kind.
-func unpack[R any](kind, length byte, parse func([]byte) R, b []byte) ([]R, error) {
-	if len(b) > 0 && b[0] != kind {
-		return nil, nil
-	}
-	if len(b) < headerLength || b[1] < length || (len(b)-headerLength)%int(b[1]) != 0 {
-		return nil, errors.New("malformed directory message")
-	}
-	var records []R
-	for record := range slices.Chunk(b[headerLength:], int(b[1])) {
-		records = append(records, parse(record))
-	}
-	return records, nil
+func (r *reader) carried() carried {
+	return carried{r.mac(), mesh.Connection{Protocol: r.byte(), Client: r.addrPort(), Remote: r.addrPort()}}
 }
 
-// sortedMACs keeps map order from deciding anything.
-func sortedMACs[V any](m map[mesh.MAC]V) []mesh.MAC {
-	return slices.SortedFunc(maps.Keys(m), func(a, b mesh.MAC) int { return bytes.Compare(a[:], b[:]) })
+func (q query) append(b []byte) []byte { return appendCounted(b, q.addr.AsSlice()) }
+func (r *reader) query() query         { return query{r.addr()} }
+
+func (l location) append(b []byte) []byte {
+	return be.AppendUint16(append(appendCounted(b, l.addr.AsSlice()), l.mac[:]...), uint16(l.node))
 }
+
+func (r *reader) location() location { return location{r.addr(), r.mac(), r.node()} }
+
+func (e echo) append(b []byte) []byte { return be.AppendUint64(b, e.token) }
+func (r *reader) echo() echo          { return echo{r.uint64()} }

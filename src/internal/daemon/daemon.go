@@ -177,14 +177,17 @@ func (d *Daemon) handleNode(event func(now time.Time, n *node.Node)) {
 // settle returns when there is more to do.
 func (d *Daemon) settle(now time.Time) time.Time {
 	next := d.node.Advance(now)
+	d.plane.pin(d.node.Member)
 	if d.plane.update(now, d.config, d.node.Member) {
-		if err := d.devices.sync(now, d.config, d.plane.kernel.Devices(), d.node); err != nil {
+		if err := d.devices.sync(now, d.config, d.plane.kernel, d.node); err != nil {
 			d.plane.failed(now, err)
 		}
 		next = now // the node has news
 	}
 	d.notes.save(now, d.node)
 	d.devices.send(d.node)
+	next = mesh.Earliest(next, d.devices.servePresence(now, d.node.Member))
+	d.notes.saveClients(now, d.node.Member)
 	return mesh.Earliest(next, d.plane.repairAt, d.devices.pollRates(now, d.node))
 }
 

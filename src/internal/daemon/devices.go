@@ -27,10 +27,11 @@ type devices struct {
 	log     *slog.Logger
 	readers sync.WaitGroup
 
-	control sockets[*socket.Control]
-	probes  sockets[*socket.Echo]
-	pings   [2]sockets[*socket.Echo] // by family
-	lan     lanSockets
+	control  sockets[*socket.Control]
+	probes   sockets[*socket.Echo]
+	pings    [2]sockets[*socket.Echo] // by family
+	lan      lanSockets
+	presence presence
 
 	uplinks  []kernel.Device
 	drivers  radio.Drivers
@@ -43,12 +44,14 @@ func newDevices(handle func(func(time.Time, *node.Node)), log *slog.Logger) devi
 }
 
 // sync opens and closes sockets, and tells the node which devices it has.
-func (ds *devices) sync(now time.Time, c *config.Config, present []kernel.Device, n *node.Node) error {
+func (ds *devices) sync(now time.Time, c *config.Config, k *kernel.Kernel, n *node.Node) error {
+	present := k.Devices()
 	backbone := usable(present, c.Backbones, func(b config.Backbone) string { return b.Device })
 	uplinks := usable(present, c.Uplinks, func(u config.Uplink) string { return u.Device })
 	access := usable(present, c.Access, func(a config.Access) string { return a.Device })
 	err := errors.Join(
 		ds.syncLAN(access),
+		ds.syncPresence(now, access, k.Ports, n),
 		ds.control.sync(backbone, &ds.readers, ds.readControl, func(d kernel.Device) (*socket.Control, error) {
 			return socket.ListenControl(d.Name, d.Index)
 		}),
@@ -194,6 +197,8 @@ func (ds *devices) close() {
 	ds.pings[mesh.IPv4].close()
 	ds.pings[mesh.IPv6].close()
 	ds.closeLAN()
+	ds.presence.frames.close()
+	ds.presence.stations.close()
 	ds.drivers.Close()
 	ds.drivers, ds.radios = radio.Drivers{}, nil
 }

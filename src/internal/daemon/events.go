@@ -56,7 +56,7 @@ func (e *events) update(now time.Time, m *node.Member) {
 		e.revision, e.recheckAt = r, now.Add(gatewayRecheck)
 		e.setGateways(gatewaysInReach(m))
 	}
-	if g := m.DHCP.Generation(); g != e.generation {
+	if g := m.Access.Generation(); g != e.generation {
 		e.generation = g
 		e.setClients(leaseHolders(m))
 	}

@@ -32,12 +32,13 @@ func (d *Daemon) newNode(now time.Time, c *config.Config, state identity.State) 
 	var seed [32]byte
 	rand.Read(seed[:])
 	return node.New(now, node.Config{
-		State:  state,
-		Name:   c.Node.Name,
-		Store:  d.root.Store(),
-		Past:   past,
-		Random: mathrand.NewChaCha8(seed),
-		Log:    d.log,
+		State:   state,
+		Name:    c.Node.Name,
+		Store:   d.root.Store(),
+		Past:    past,
+		Carried: d.plane.kernel.Carried,
+		Random:  mathrand.NewChaCha8(seed),
+		Log:     d.log,
 
 		ServesDNS: openwrt.Platform(string(d.root)) == config.OpenWrt,
 	})

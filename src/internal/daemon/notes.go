@@ -20,10 +20,11 @@ const (
 // written as they change, because a daemon may be killed. A reboot loses them,
 // and a node does without.
 type notes struct {
-	dir    string
-	log    *slog.Logger
-	router routerState
-	leases uint64 // their generation
+	dir     string
+	log     *slog.Logger
+	router  routerState
+	leases  uint64 // their generation
+	clients uint64 // likewise
 }
 
 type routerState struct {
@@ -36,6 +37,7 @@ func (ns *notes) load(past *node.Past) {
 		past.Seqno, past.Exits = new(ns.router.Seqno), ns.router.Exits
 	}
 	ns.read(leasesNote, &past.Leases)
+	ns.read(clientsNote, &past.Present)
 }
 
 func (ns *notes) save(now time.Time, n *node.Node) {
@@ -55,6 +57,7 @@ func (ns *notes) save(now time.Time, n *node.Node) {
 func (ns *notes) clear() {
 	os.Remove(filepath.Join(ns.dir, routerNote))
 	os.Remove(filepath.Join(ns.dir, leasesNote))
+	os.Remove(filepath.Join(ns.dir, clientsNote))
 }
 
 func (ns *notes) read(name string, v any) bool {

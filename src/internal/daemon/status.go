@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"slices"
+	"time"
 
 	"meshcluster/internal/kernel"
 	"meshcluster/internal/mesh"
@@ -26,7 +27,9 @@ func (d *Daemon) status() view.Status {
 		return s // the other devices are not touched yet
 	}
 	for _, a := range d.config.Access {
-		s.Devices = append(s.Devices, d.deviceStatus(a.Device, "access"))
+		device := d.deviceStatus(a.Device, "access")
+		device.Crossed = d.node.Member.Access.Crossed(time.Now(), a.Device)
+		s.Devices = append(s.Devices, device)
 	}
 	for _, u := range d.config.Uplinks {
 		device := d.deviceStatus(u.Device, "uplink")

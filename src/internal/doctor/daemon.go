@@ -32,6 +32,10 @@ func checkGateway(n *node) (findings []Finding) {
 		return nil
 	}
 	for _, d := range n.status.Devices {
+		if d.Crossed {
+			findings = append(findings, found(Warning, "bridge link  # then part them, with a VLAN or another switch",
+				"a backbone and the client ports of %s share a switch", d.Name))
+		}
 		for _, u := range n.config.Uplinks {
 			if d.Role == "uplink" && d.State == "dead" && d.Name == u.Device {
 				findings = append(findings, found(Warning, "ping -c 3 -I "+d.Name+" "+u.Probes[0].String(),

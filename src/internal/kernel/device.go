@@ -40,6 +40,7 @@ func (k *Kernel) Devices() []Device {
 // link is all that matters here about any device.
 type link struct {
 	index, mtu  int
+	master      int // the bridge that it is a port of
 	kind        string
 	mac         mesh.MAC // zero if it has none
 	up, carrier bool
@@ -49,7 +50,7 @@ type link struct {
 func linkOf(from netlink.Link) link {
 	a := from.Attrs()
 	l := link{
-		index: a.Index, mtu: a.MTU, kind: from.Type(),
+		index: a.Index, mtu: a.MTU, master: a.MasterIndex, kind: from.Type(),
 		up: a.RawFlags&unix.IFF_UP != 0, carrier: a.RawFlags&unix.IFF_LOWER_UP != 0,
 	}
 	if len(a.HardwareAddr) == len(l.mac) {
@@ -87,7 +88,7 @@ func (k *Kernel) setLinks() (err error) {
 	if k.links, err = readLinks(); err != nil {
 		return err
 	}
-	changeErr := errors.Join(k.raiseDevices(), k.setTunnels(), k.setWireGuardLink())
+	changeErr := errors.Join(k.setMACs(), k.raiseDevices(), k.setTunnels(), k.setWireGuardLink())
 	k.links, err = readLinks()
 	return errors.Join(changeErr, err)
 }

@@ -26,6 +26,7 @@ func (s State) clone() State {
 		s.Root = 0
 	}
 	s.Clients, s.Networks, s.Keys = maps.Clone(s.Clients), maps.Clone(s.Networks), maps.Clone(s.Keys)
+	s.Bindings, s.Blocked = slices.Clone(s.Bindings), slices.Clone(s.Blocked)
 	return s
 }
 

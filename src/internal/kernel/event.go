@@ -15,7 +15,7 @@ import (
 	"meshcluster/internal/mesh"
 )
 
-// Event is a Disturbed, a Sent, a Heard, a Demand or an Outbound.
+// Event is a Disturbed, a Sent, a Heard, a Demand, an Outbound, or news of clients.
 type Event interface{ event() }
 
 // Disturbed says that Repair may have work: a device, an address, a default
@@ -68,7 +68,7 @@ func (l *layout) traffic(m netlink.Message) Event {
 			return Demand{node}
 		}
 	}
-	return nil
+	return l.clientEvent(s)
 }
 
 // disturbedBy judges a routing notification. Those about devices and IPv6

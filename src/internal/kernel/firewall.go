@@ -25,7 +25,7 @@ const (
 )
 
 func (k *Kernel) setFirewall() error {
-	r := nft.Ruleset{Notes: k.sysctls.originals}
+	r := nft.Ruleset{Notes: slices.Concat(k.sysctls.originals, k.macNotes())}
 	if k.Self != 0 {
 		r.Meters = []nft.Meter{sentMeter, heardMeter, demand4Meter, demand6Meter, outboundMeter}
 		r.Chains = []nft.Chain{
@@ -50,12 +50,17 @@ func (k *Kernel) setFirewall() error {
 			{Name: "postrouting", Hook: nft.Postrouting, Rules: k.postrouting()},
 			{Name: "source_nat", Hook: nft.SourceNAT, Rules: k.sourceNAT()},
 		}
+		k.addClients(&r)
 	}
 	err := k.firewall.Set(r)
 	if errors.Is(err, unix.EPERM) && !k.keepsHeaders {
 		k.keepsHeaders = true
 		k.log.Info("the kernel lets no user namespace rewrite headers, so tunnels carry no DSCP outside")
 		return k.setFirewall()
+	}
+	if k.firewall.Bridgeless && !k.saidBridgeless {
+		k.saidBridgeless = true
+		k.log.Warn("nftables cannot filter bridges here, so one node's clients are not kept from each other; install kmod-nft-bridge")
 	}
 	return err
 }
@@ -81,7 +86,7 @@ func (l *layout) guard() (r rules) {
 	// the inner packet leaves the operator's tunnels, such as DS-Lite, alone.
 	r.add(nft.In(anyTunnel), nft.Goto("vouched"))
 	for _, name := range l.Access {
-		r.add(nft.In(name), nft.Accept)
+		r.add(nft.In(name), nft.Goto("admit"))
 	}
 	for _, p := range l.inside() {
 		r.add(nft.From(p), nft.Drop)
@@ -169,6 +174,7 @@ func (l *layout) wrapped() (r rules) {
 func (l *layout) output() (r rules) {
 	r.add(nft.To(l.Plan.Locators()), nft.Accept)
 	r.add(nft.Out(anyTunnel), nft.Jump("demand"))
+	r = append(r, l.seek()...)
 	r = append(r, l.refuseNowhere()...)
 	for _, f := range l.families() {
 		r.add(nft.From(host(f.self)), nft.Not(nft.Out("lo")), nft.Goto("pin"))
@@ -192,6 +198,7 @@ func (l *layout) refuseNowhere() (r rules) {
 func (l *layout) forward() (r rules) {
 	r.add(nft.To(l.Plan.Locators()), nft.Accept)
 	r.add(nft.SYN, nft.Jump("clamp"))
+	r = append(r, l.forwardToClients()...)
 	r.add(nft.In(anyTunnel), nft.Goto("from_mesh"))
 	// With br_netfilter, frames between a bridge's ports come by here too.
 	for _, name := range slices.Concat(l.Access, l.Backbone) {

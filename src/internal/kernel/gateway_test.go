@@ -45,6 +45,8 @@ func dualStack(l *lab) {
 		c.address("eth0", addr+"/64")
 		c.route("::/0", plan.Router6().String())
 	}
+	l.access.bind(l.remote, s.remote)
+	l.east.bind(l.local, s.local)
 	for n, addr := range map[*node]string{l.east: s.east, l.west: s.west} {
 		router := netip.MustParseAddr(addr).Prev().String()
 		l.internet.address(deviceTo(n), router+"/64")

@@ -92,17 +92,19 @@ func numberIn(a netip.Addr) mesh.NodeID {
 type holdings struct {
 	addresses, foreign []rtnl.Address
 	neighbors          []rtnl.Neighbor
+	residents          []rtnl.Resident
 	routes, defaults   []rtnl.Route
 	rules              []rtnl.Rule
 }
 
 func (k *Kernel) read() (h holdings, err error) {
-	var errs [4]error
+	var errs [5]error
 	var addresses []rtnl.Address
 	addresses, errs[0] = k.routing.Addresses()
 	h.neighbors, errs[1] = k.routing.Neighbors()
 	h.routes, h.defaults, errs[2] = k.routing.Routes()
 	h.rules, errs[3] = k.routing.Rules()
+	h.residents, errs[4] = k.routing.Residents()
 	if err := errors.Join(errs[:]...); err != nil {
 		return h, fmt.Errorf("read the kernel's routing: %w", err)
 	}
@@ -117,7 +119,7 @@ func (k *Kernel) read() (h holdings, err error) {
 }
 
 func (h holdings) objects() []rtnl.Object {
-	return slices.Concat(asObjects(h.addresses), asObjects(h.neighbors), asObjects(h.routes), asObjects(h.rules))
+	return slices.Concat(asObjects(h.addresses), asObjects(h.neighbors), asObjects(h.residents), asObjects(h.routes), asObjects(h.rules))
 }
 
 func asObjects[T rtnl.Object](list []T) []rtnl.Object {

@@ -12,8 +12,10 @@ import (
 
 	"github.com/mdlayher/netlink"
 
+	"meshcluster/internal/kernel/conntrack"
 	"meshcluster/internal/kernel/nft"
 	"meshcluster/internal/kernel/rtnl"
+	"meshcluster/internal/mesh"
 )
 
 // Kernel is the network namespace that it was opened in. Its methods must be
@@ -23,16 +25,21 @@ type Kernel struct {
 	routing  rtnl.Conn
 	firewall nft.Table
 	sysctls  sysctls
+	ownMACs  map[string]mesh.MAC // of the devices that have the router's
+	pins     conntrack.Conn
+	mirror   *conntrack.Mirror
+	mirrored mesh.Plan
 
 	// What Watch reads.
 	routingChanges, firewallChanges, samples *netlink.Conn
 
 	mu sync.Mutex // held while the kernel changes, so that Watch sees the outcome
 	layout
-	resets  sync.WaitGroup
-	started bool         // Set has been called
-	inStep  bool         // the kernel was last seen to match the layout
-	raised  map[int]bool // devices that have been brought up once
+	resets         sync.WaitGroup
+	started        bool // Set has been called
+	saidBridgeless bool
+	inStep         bool         // the kernel was last seen to match the layout
+	raised         map[int]bool // devices that have been brought up once
 }
 
 // layout is a State, and all else that decides what the kernel should hold.
@@ -72,6 +79,7 @@ func dial(log *slog.Logger) (*Kernel, error) {
 	if k.sysctls.originals, err = k.firewall.Notes(); err != nil {
 		return nil, errors.Join(fmt.Errorf("read nftables, which needs root and nf_tables: %w", err), k.Close())
 	}
+	k.sysctls.originals = k.takeMACNotes(k.sysctls.originals)
 	return k, nil
 }
 
@@ -79,7 +87,10 @@ func dial(log *slog.Logger) (*Kernel, error) {
 func (k *Kernel) Close() error {
 	k.resets.Wait()
 	errs := []error{k.firewall.Close()}
-	for _, c := range []*netlink.Conn{k.routing.Conn, k.routingChanges, k.firewallChanges, k.samples} {
+	if k.mirror != nil {
+		errs = append(errs, k.mirror.Close())
+	}
+	for _, c := range []*netlink.Conn{k.routing.Conn, k.pins.Conn, k.routingChanges, k.firewallChanges, k.samples} {
 		if c != nil {
 			errs = append(errs, c.Close())
 		}
@@ -119,9 +130,11 @@ func (k *Kernel) change(old layout) (err error) {
 	if maps.Equal(old.Keys, k.Keys) { // or routes that have not changed may lead elsewhere
 		dropCommon(&before.Forwarding, &after.Forwarding)
 	}
+	before.Bindings, after.Bindings = bindingsNotIn(old.Bindings, k.Bindings), bindingsNotIn(k.Bindings, old.Bindings)
 	stale, putErr := k.put(before.forwarding(), after.forwarding())
 	err = errors.Join(err, putErr, k.setPeers(old.Keys))
-	if !reflect.DeepEqual(k.Internet, old.Internet) || !maps.Equal(k.Networks, old.Networks) || k.PerClient != old.PerClient {
+	if !reflect.DeepEqual(k.Internet, old.Internet) || !maps.Equal(k.Networks, old.Networks) || k.PerClient != old.PerClient ||
+		len(before.Bindings)+len(after.Bindings) > 0 || k.Isolate != old.Isolate || !slices.Equal(k.Blocked, old.Blocked) {
 		err = errors.Join(err, k.setFirewall())
 	}
 	err = errors.Join(err, k.delete(stale))
@@ -154,7 +167,7 @@ func (k *Kernel) repair() error {
 	}
 	var markErr error
 	k.marks, markErr = k.marks.assign(k.farGateways())
-	sysctlErr := k.setSysctls()
+	sysctlErr := errors.Join(k.setSysctls(), k.setMirror())
 	stale, putErr := k.put(found.objects(), k.objects())
 	err = errors.Join(linkErr, markErr, sysctlErr, putErr, k.repairWireGuard(), k.setFirewall(), k.delete(stale), k.deleteSpareTunnels())
 	k.inStep = err == nil

@@ -333,7 +333,13 @@ func (n *node) client(addr string) *box {
 	c.address("eth0", addr+"/16")
 	c.route("0.0.0.0/0", plan.Router().String())
 	n.Access = []string{"access"}
+	n.bind(c, addr)
 	return c
+}
+
+func (n *node) bind(client *box, addr string) {
+	mac := mesh.MAC(client.link("eth0").Attrs().HardwareAddr)
+	n.Bindings = append(n.Bindings, mesh.Binding{Addr: netip.MustParseAddr(addr), MAC: mac, Device: "access"})
 }
 
 func (n *node) uplink(isp *box, addr string) {

@@ -43,6 +43,7 @@ func (l *layout) pin() (r rules) {
 		}
 	}
 	r.add(nft.Not(unmarked.bits().OnConnection()), nft.Answered, nft.Reset)
+	r = append(r, l.holdUnsure()...)
 	// The operator has forwarded a port to a client.
 	r.add(nft.Reply, direct.bits().SetPacket(), nft.Accept)
 	for _, f := range l.families() {

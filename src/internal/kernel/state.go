@@ -23,6 +23,13 @@ type State struct {
 	// PrivateKey is set if tunnels must be encrypted.
 	PrivateKey Key
 
+	// Bindings are the addresses of this node's clients. No other is let in.
+	Bindings []mesh.Binding
+	// Blocked are ports of the access bridges that carry nothing.
+	Blocked []string
+	// Isolate keeps clients from each other.
+	Isolate bool
+
 	Forwarding
 }
 

@@ -107,7 +107,7 @@ func (b *box) everything() (lines []string) {
 		lines = nil
 		links, err1 := netlink.LinkList()
 		for _, l := range links {
-			lines = append(lines, fmt.Sprint("link ", l.Attrs().Name, " ", l.Attrs().MTU))
+			lines = append(lines, fmt.Sprint("link ", l.Attrs().Name, " ", l.Attrs().MTU, " ", l.Attrs().HardwareAddr))
 		}
 		addresses, err2 := netlink.AddrList(nil, netlink.FAMILY_ALL)
 		for _, a := range addresses {
@@ -180,6 +180,8 @@ func TestStates(t *testing.T) {
 		route table 26902 10.212.0.0/16 dev access
 		address fd00:0:0:2::1/64 dev access
 		route table 26902 fd00:0:0:2::/64 dev access
+		address fe80::1/64 dev access
+		route table 254 fe80::/64 dev access
 		IPv4 rule 26910 iif access unreachable
 		IPv6 rule 26910 iif access unreachable`
 	const underSeven = member + `
@@ -209,8 +211,8 @@ func TestStates(t *testing.T) {
 		{"nothing", State{}, ""},
 		{"stranger", State{Backbone: mesh0, Access: bridge}, stranger},
 		{"alone", State{Backbone: mesh0, Self: 1, Plan: plan}, rootless + `
-			route table 26902 10.212.0.0/16 unreachable
-			route table 26902 fd00:0:0:2::/64 unreachable`},
+			route table 26902 10.212.0.0/16 via 10.213.0.0 dev mctun
+			route table 26902 fd00:0:0:2::/64 via fd00:0:0:1:: dev mctun`},
 		{"transit", State{Backbone: mesh0, Self: 1, Plan: plan, Forwarding: under7(left)}, underSeven + `
 			neighbor 02:00:00:00:00:0a dev mesh0
 			route table 26900 fd00::7/128 via fe80::6d63:200:0:a dev mesh0

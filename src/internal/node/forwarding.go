@@ -15,7 +15,7 @@ type Revision struct {
 	routes, neighbors, gateways, keys int
 	clients                           uint64
 	settings                          uint32
-	root                              mesh.NodeID
+	root, directory                   mesh.NodeID
 	exits                             [2]string
 }
 
@@ -23,8 +23,8 @@ type Revision struct {
 func (m *Member) Revision() Revision {
 	return Revision{
 		routes: m.Router.Routing.Revision(), neighbors: m.Router.Links.Revision(),
-		gateways: m.Gateways.Revision(), keys: m.keys.Revision(), clients: m.Directory.Generation(),
-		settings: m.Settings.Version(), root: m.root, exits: m.health.Exits(),
+		gateways: m.Gateways.Revision(), keys: m.keys.Revision(), clients: m.clientsRevision(),
+		settings: m.Settings.Version(), root: m.root, directory: m.Access.Directory(), exits: m.health.Exits(),
 	}
 }
 
@@ -32,7 +32,7 @@ func (m *Member) Revision() Revision {
 func (m *Member) Describe(s *kernel.State) {
 	settings := m.Settings.Document().Settings
 	s.Self, s.Plan, s.PerClient = m.Node, settings.Plan, settings.PerClient
-	s.Forwarding = kernel.Forwarding{Root: m.root, Networks: m.Gateways.Networks(), Clients: m.Directory.Clients()}
+	s.Forwarding = kernel.Forwarding{Root: m.root, Networks: m.Gateways.Networks()}
 	for _, f := range mesh.Families {
 		s.Internet[f] = m.internet(f)
 	}
@@ -51,6 +51,7 @@ func (m *Member) Describe(s *kernel.State) {
 			s.Keys[node] = kernel.Key(key)
 		}
 	}
+	m.describeClients(s)
 }
 
 func (m *Member) internet(f mesh.Family) kernel.Internet {
@@ -92,5 +93,7 @@ func (m *Member) Traffic(now time.Time, event kernel.Event) {
 		m.keys.Want(now, e.Node)
 	case kernel.Outbound:
 		m.Gateways.Outbound(now)
+	default:
+		m.clientTraffic(now, event)
 	}
 }

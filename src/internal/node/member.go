@@ -81,6 +81,8 @@ func newMember(now time.Time, n *Node, past aodv.Past) *Member {
 func (m *Member) adoptSettings(now time.Time, d identity.Document) {
 	m.Router.Links.SetMetric(now, d.Settings.Metric)
 	m.Router.Links.HelloSoon(now) // so that they spread at once
+	m.Access.Configure(now, d.Settings)
+	m.Directory.Configure(d.Settings.Plan)
 	m.DHCP.Configure(d.Settings)
 	m.MDNS.Configure(now, d.Settings)
 	m.keys.Enabled = d.Settings.Encrypt

@@ -9,8 +9,10 @@ import (
 	"errors"
 	"log/slog"
 	"math/rand/v2"
+	"net/netip"
 	"time"
 
+	"meshcluster/internal/access"
 	"meshcluster/internal/bootstrap/enrol"
 	"meshcluster/internal/bootstrap/identity"
 	"meshcluster/internal/kernel"
@@ -36,20 +38,23 @@ type Store interface {
 
 // Past is what an earlier daemon left, and is zero after a reboot.
 type Past struct {
-	Seqno  *uint16
-	Exits  [2]string
-	Leases []lease.Lease
+	Seqno   *uint16
+	Exits   [2]string
+	Leases  []lease.Lease
+	Present []access.Saved
 	kernel.Forwarding
 }
 
 // Config is what a Node needs from the start.
 type Config struct {
-	State  identity.State // with an invite or a grant
-	Name   string         // to ask for when enrolling
-	Store  Store
-	Past   Past
-	Random *rand.ChaCha8
-	Log    *slog.Logger
+	State identity.State // with an invite or a grant
+	Name  string         // to ask for when enrolling
+	Store Store
+	Past  Past
+	// Carried lists a client's connections through this node's uplinks.
+	Carried func(netip.Addr) []mesh.Connection
+	Random  *rand.ChaCha8
+	Log     *slog.Logger
 	// ServesDNS says that a resolver on this node answers at the router's addresses.
 	ServesDNS bool
 }

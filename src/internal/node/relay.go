@@ -23,9 +23,6 @@ func (m *Member) startRelay(now time.Time, n *Node) {
 	for f, book := range m.DHCP.Books {
 		m.Access.Lessors[f] = book
 	}
-	for _, l := range m.DHCP.Leases(now) {
-		m.Access.Claim(now, l.MAC, l.Addr, "", "")
-	}
 	m.Router.Serve(backbone.PortRelay, m.DHCP)
 }
 

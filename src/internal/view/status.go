@@ -57,6 +57,8 @@ type Device struct {
 	State string `json:"state"` // missing, down, up; an uplink that is up is healthy or dead
 	// Families are those in which an uplink is healthy.
 	Families []string `json:"families,omitempty"`
+	// Crossed says that backbone packets arrive on an access device.
+	Crossed bool `json:"crossed,omitempty"`
 }
 
 // Describe fills in what a running node knows.

@@ -1,5 +1,5 @@
-// Package conntrack reads the kernel's table of connections. The entries stream
-// by: a gateway's table may be larger than the memory to spare.
+// Package conntrack reads and writes the kernel's table of connections. The entries
+// stream by: a gateway's table may be larger than the memory to spare.
 package conntrack
 
 import (
@@ -18,11 +18,15 @@ const (
 	attrMarkMask = 21 // CTA_MARK_MASK
 )
 
-// Entry is a connection, as its first packet was addressed.
+// Entry is a connection, as its first packet was addressed. An ICMP echo has its
+// identifier as the port of From.
 type Entry struct {
 	Protocol uint8
 	From, To netip.AddrPort
 	Mark     uint32
+	// Answerer is To after any translation, and Answered says that it has spoken.
+	Answerer netip.AddrPort
+	Answered bool
 	// Closed is set for a TCP connection that has ended.
 	Closed bool
 }
@@ -73,6 +77,12 @@ func parse(message []byte) (e Entry, ok bool) {
 			e.Mark = d.Uint32()
 		case nl.CTA_TUPLE_ORIG:
 			d.Nested(e.parseTuple)
+		case nl.CTA_TUPLE_REPLY:
+			var reply Entry
+			d.Nested(reply.parseTuple)
+			e.Answerer = reply.From
+		case nl.CTA_STATUS:
+			e.Answered = d.Uint32()&seenReply != 0
 		case nl.CTA_PROTOINFO:
 			inside(d, func(d *netlink.AttributeDecoder) {
 				if d.Type() == nl.CTA_PROTOINFO_TCP {
@@ -110,7 +120,7 @@ func (e *Entry) parseTuple(d *netlink.AttributeDecoder) error {
 				switch d.Type() {
 				case nl.CTA_PROTO_NUM:
 					e.Protocol = d.Uint8()
-				case nl.CTA_PROTO_SRC_PORT:
+				case nl.CTA_PROTO_SRC_PORT, attrICMPID, attrICMPv6ID:
 					fromPort = d.Uint16()
 				case nl.CTA_PROTO_DST_PORT:
 					toPort = d.Uint16()

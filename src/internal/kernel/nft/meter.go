@@ -37,6 +37,11 @@ var (
 		&expr.Meta{Key: expr.MetaKeyIIF, Register: 1},
 		&expr.Payload{DestRegister: unix.NFT_REG32_01, Base: expr.PayloadBaseLLHeader, Offset: 6, Len: 6},
 	}}
+	// ByMAC is the sender's MAC.
+	ByMAC = Key{nftables.TypeEtherAddr, Rule(
+		meta(expr.MetaKeyIIFTYPE, binary.NativeEndian.AppendUint16(nil, unix.ARPHRD_ETHER)...),
+		Clause{load(expr.PayloadBaseLLHeader, 6, 6)},
+	)}
 	ByFamily       = Key{nftables.TypeNFProto, Clause{&expr.Meta{Key: expr.MetaKeyNFPROTO, Register: 1}}}
 	ByDestination4 = Key{nftables.TypeIPAddr, Rule(IPv4, Clause{destination(netip.IPv4Unspecified())})}
 	ByDestination6 = Key{nftables.TypeIP6Addr, Rule(IPv6, Clause{destination(netip.IPv6Unspecified())})}
@@ -47,6 +52,7 @@ type Meter struct {
 	Name      string
 	Key       Key
 	PerSecond uint64 // for each key; the first packet is always picked
+	Bridged   bool
 }
 
 // Sample passes the packets that the meter picks to the Sampler.
@@ -58,9 +64,15 @@ func (m Meter) Sample() Clause {
 	})
 }
 
+// Over matches the packets beyond the meter's rate, after a burst of two seconds' worth.
+func (m Meter) Over() Clause {
+	limit := &expr.Limit{Type: expr.LimitTypePkts, Rate: m.PerSecond, Unit: expr.LimitTimeSecond, Burst: uint32(2 * m.PerSecond), Over: true}
+	return Rule(m.Key.load, Clause{&expr.Dynset{SrcRegKey: 1, SetName: m.Name, Operation: unix.NFT_DYNSET_OP_UPDATE, Exprs: []expr.Any{limit}}})
+}
+
 func (m Meter) set(id uint32) *nftables.Set {
 	return &nftables.Set{
-		Table: table, ID: id, Name: m.Name, KeyType: m.Key.datatype,
+		Table: tableFor(m.Bridged), ID: id, Name: m.Name, KeyType: m.Key.datatype,
 		Dynamic: true, Size: meterSize, HasTimeout: true, Timeout: meterTimeout,
 	}
 }

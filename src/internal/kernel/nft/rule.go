@@ -26,6 +26,9 @@ var (
 	IsICMPv6 = meta(expr.MetaKeyL4PROTO, unix.IPPROTO_ICMPV6)
 	Reply    = Clause{&expr.Ct{Key: expr.CtKeyDIRECTION, Register: 1}, equal(1)}
 	Invalid  = state(expr.CtStateBitINVALID)
+	New      = state(expr.CtStateBitNEW)
+	// Translated matches connections that NAT has changed, if only in a port.
+	Translated = Not(Mark{Mask: statusNAT}.test(&expr.Ct{Key: expr.CtKeySTATUS, Register: 1}))
 	// Answered matches connections that have seen both directions, and their errors.
 	Answered = state(expr.CtStateBitESTABLISHED | expr.CtStateBitRELATED)
 
@@ -47,6 +50,7 @@ var (
 const (
 	tcpSYN       = 0x02
 	tcpOptionMSS = 2
+	statusNAT    = 0x30 // IPS_NAT_MASK
 )
 
 // LimitMSS lowers the segment size in a TCP SYN to a number of bytes.
@@ -95,6 +99,16 @@ func Family(a netip.Addr) Clause {
 // ICMPv6 matches one type of message.
 func ICMPv6(kind byte) Clause {
 	return Rule(IsICMPv6, Clause{load(expr.PayloadBaseTransportHeader, 0, 1), equal(kind)})
+}
+
+// FromUDP matches a source port.
+func FromUDP(port uint16) Clause { return udpPort(0, port) }
+
+// ToUDP matches a destination port.
+func ToUDP(port uint16) Clause { return udpPort(2, port) }
+
+func udpPort(offset uint32, port uint16) Clause {
+	return Rule(meta(expr.MetaKeyL4PROTO, unix.IPPROTO_UDP), Clause{load(expr.PayloadBaseTransportHeader, offset, 2), equal(half(port)...)})
 }
 
 // EchoRequest matches pings of an address's IP version whose data starts so.
@@ -181,13 +195,17 @@ func pattern(device string) []byte {
 }
 
 func within(p netip.Prefix, field *expr.Payload) Clause {
+	return Rule(Family(p.Addr()), inPrefix(p, field))
+}
+
+func inPrefix(p netip.Prefix, field *expr.Payload) Clause {
 	a := p.Masked().Addr()
 	if whole := p.Bits() / 8; whole > 0 && p.Bits()%8 == 0 { // the kernel has a fast path for this
 		field.Len = uint32(whole)
-		return Rule(Family(a), Clause{field, equal(a.AsSlice()[:whole]...)})
+		return Clause{field, equal(a.AsSlice()[:whole]...)}
 	}
 	bits := net.CIDRMask(p.Bits(), a.BitLen())
-	return Rule(Family(a), Clause{field, mask(bits, make([]byte, len(bits))), equal(a.AsSlice()...)})
+	return Clause{field, mask(bits, make([]byte, len(bits))), equal(a.AsSlice()...)}
 }
 
 func source(like netip.Addr) *expr.Payload {

@@ -40,10 +40,10 @@ const (
 
 // Sample is what is known of a packet that a Meter picked.
 type Sample struct {
-	Meter  string
-	Device int      // that it came from
-	MAC    mesh.MAC // that it came from
-	To     netip.Addr
+	Meter    string
+	Device   int      // that it came from
+	MAC      mesh.MAC // that it came from
+	From, To netip.Addr
 }
 
 // DialSamples opens the socket that samples arrive on. A network namespace can
@@ -91,9 +91,9 @@ func ParseSample(m netlink.Message) (s Sample, ok bool) {
 			}
 		case packetPayload:
 			if len(b) >= sizeofIPv4 && b[0]>>4 == 4 {
-				s.To = netip.AddrFrom4([4]byte(b[16:]))
+				s.From, s.To = netip.AddrFrom4([4]byte(b[12:])), netip.AddrFrom4([4]byte(b[16:]))
 			} else if len(b) >= sizeofIPv6 {
-				s.To = netip.AddrFrom16([16]byte(b[24:]))
+				s.From, s.To = netip.AddrFrom16([16]byte(b[8:])), netip.AddrFrom16([16]byte(b[24:]))
 			}
 		}
 	}

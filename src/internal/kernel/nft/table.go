@@ -21,15 +21,17 @@ const notesChain = "notes"
 // Ruleset is the content of the table.
 type Ruleset struct {
 	Meters []Meter
+	Sets   []Set
 	Chains []Chain
 	Notes  []string // for the next daemon to read
 }
 
 // Chain is a list of rules.
 type Chain struct {
-	Name  string
-	Hook  Hook // zero for a chain that only other chains lead to
-	Rules []Clause
+	Name    string
+	Hook    Hook // zero for a chain that only other chains lead to
+	Rules   []Clause
+	Bridged bool
 }
 
 // Hook is a place on a packet's way through the kernel.
@@ -48,12 +50,15 @@ var (
 	Output        = Hook{nftables.ChainTypeRoute, nftables.ChainHookOutput, nftables.ChainPriorityMangle}
 	Postrouting   = Hook{nftables.ChainTypeFilter, nftables.ChainHookPostrouting, nftables.ChainPriorityMangle}
 	SourceNAT     = Hook{nftables.ChainTypeNAT, nftables.ChainHookPostrouting, nftables.ChainPriorityNATSource}
+	AfterNAT      = Hook{nftables.ChainTypeFilter, nftables.ChainHookPostrouting, nftables.ChainPriorityRef(*nftables.ChainPriorityNATSource + 1)}
 )
 
 // Table writes rulesets, each in one transaction. The zero value is ready.
 type Table struct {
 	// Dialed, if set, is told of each socket that the Table opens.
 	Dialed func(*netlink.Conn) error
+	// Bridgeless says that the kernel has refused what is Bridged, which is left out since.
+	Bridgeless bool
 
 	conn       *nftables.Conn
 	socket     *netlink.Conn // conn's
@@ -64,10 +69,16 @@ type Table struct {
 // Set makes the table hold r. While nobody else has changed a table, it
 // rewrites only the chains that differ.
 func (t *Table) Set(r Ruleset) error {
+	if t.Bridgeless {
+		r = r.unbridged()
+	}
 	err := t.write(r, false)
 	if err != nil {
 		// Another version may have left a chain or a set that cannot be adapted.
 		err = t.write(r, true)
+	}
+	if err != nil && r.bridges() && t.write(r.unbridged(), false) == nil {
+		t.Bridgeless, err = true, nil
 	}
 	if err != nil {
 		return fmt.Errorf("write nftables table %s: %w", table.Name, err)
@@ -94,6 +105,9 @@ func (t *Table) write(r Ruleset, afresh bool) error {
 				t.addRules(c)
 			}
 		}
+		for i, s := range r.Sets {
+			err = errors.Join(err, t.change(s.declaration(0), t.written.Sets[i].Elements, s.Elements))
+		}
 	default:
 		err = t.addAll(r, afresh)
 	}
@@ -107,12 +121,30 @@ func (t *Table) write(r Ruleset, afresh bool) error {
 // addAll keeps the chains that exist, unless afresh: a packet could slip
 // between a hook that goes and the one that replaces it.
 func (t *Table) addAll(r Ruleset, afresh bool) error {
-	t.conn.AddTable(table)
-	if afresh {
-		t.conn.DelTable(table)
-		t.conn.AddTable(table)
+	tables := []*nftables.Table{table}
+	if r.bridges() {
+		tables = append(tables, bridgeTable)
+	} else {
+		t.deleteBridgeTable()
 	}
-	t.conn.FlushTable(table)
+	for _, table := range tables {
+		t.conn.AddTable(table)
+		if afresh {
+			t.conn.DelTable(table)
+			t.conn.AddTable(table)
+		}
+		t.conn.FlushTable(table)
+	}
+	for i, s := range r.Sets {
+		set := s.declaration(uint32(len(r.Meters) + i + 1))
+		err := t.conn.AddSet(set, nil)
+		if s.Timeout == 0 {
+			t.conn.FlushSet(set)
+		}
+		if err = errors.Join(err, t.change(set, nil, s.Elements)); err != nil {
+			return err
+		}
+	}
 	for i, m := range r.Meters {
 		if err := t.conn.AddSet(m.set(uint32(i+1)), nil); err != nil {
 			return err
@@ -137,21 +169,34 @@ func (t *Table) addAll(r Ruleset, afresh bool) error {
 func (t *Table) addRules(c Chain) {
 	chain := c.declaration()
 	for _, rule := range c.Rules {
-		t.conn.AddRule(&nftables.Rule{Table: table, Chain: chain, Exprs: rule})
+		if c.Bridged {
+			rule = onBridge(rule)
+		}
+		t.conn.AddRule(&nftables.Rule{Table: chain.Table, Chain: chain, Exprs: rule})
 	}
 }
 
-// outline is a ruleset without its rules.
+func (t *Table) deleteBridgeTable() {
+	if _, err := t.conn.ListTableOfFamily(bridgeTable.Name, bridgeTable.Family); err == nil {
+		t.conn.DelTable(bridgeTable)
+	}
+}
+
+// outline is a ruleset without its rules and elements.
 func (r Ruleset) outline() Ruleset {
 	outline := Ruleset{Meters: r.Meters, Notes: r.Notes}
 	for _, c := range r.Chains {
-		outline.Chains = append(outline.Chains, Chain{Name: c.Name, Hook: c.Hook})
+		outline.Chains = append(outline.Chains, Chain{Name: c.Name, Hook: c.Hook, Bridged: c.Bridged})
+	}
+	for _, s := range r.Sets {
+		s.Elements = nil
+		outline.Sets = append(outline.Sets, s)
 	}
 	return outline
 }
 
 func (c Chain) declaration() *nftables.Chain {
-	chain := &nftables.Chain{Table: table, Name: c.Name, Type: c.Hook.kind, Hooknum: c.Hook.number, Priority: c.Hook.priority}
+	chain := &nftables.Chain{Table: tableFor(c.Bridged), Name: c.Name, Type: c.Hook.kind, Hooknum: c.Hook.number, Priority: c.Hook.priority}
 	if c.Hook != (Hook{}) {
 		chain.Policy = new(nftables.ChainPolicyAccept)
 	}
@@ -178,6 +223,7 @@ func (t *Table) Delete() error {
 	if err := t.dial(); err != nil {
 		return err
 	}
+	t.deleteBridgeTable()
 	t.conn.AddTable(table)
 	t.conn.DelTable(table)
 	return errors.Join(t.conn.Flush(), t.Close())
@@ -186,7 +232,7 @@ func (t *Table) Delete() error {
 // Close closes the socket and leaves the table. The next call opens another.
 func (t *Table) Close() error {
 	conn := t.conn
-	*t = Table{Dialed: t.Dialed}
+	*t = Table{Dialed: t.Dialed, Bridgeless: t.Bridgeless}
 	if conn == nil {
 		return nil
 	}
@@ -231,5 +277,5 @@ func (t *Table) readGeneration() (uint32, error) {
 func Concerns(m netlink.Message) bool {
 	// The first attribute of every kind of object names its table.
 	d, ok := attributes(m)
-	return ok && m.Data[0] == byte(table.Family) && d.Next() && d.Type() == unix.NFTA_TABLE_NAME && d.String() == table.Name
+	return ok && (m.Data[0] == byte(table.Family) || m.Data[0] == byte(bridgeTable.Family)) && d.Next() && d.Type() == unix.NFTA_TABLE_NAME && d.String() == table.Name
 }

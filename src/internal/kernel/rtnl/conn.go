@@ -21,7 +21,7 @@ const Protocol = 109
 
 var native = binary.NativeEndian
 
-// Object is a Route, a Rule, an Address or a Neighbor.
+// Object is a Route, a Rule, an Address, a Neighbor or a Resident.
 type Object interface {
 	fmt.Stringer
 	// Slot is equal for two objects of which one replaces the other.
