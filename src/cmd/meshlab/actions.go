@@ -27,6 +27,7 @@ var actions = []action{
 	{"nodes", "", "list the nodes and their ways to the internet", listNodes},
 	{"shell", "HOST [COMMAND...]", "open a shell in a node, a client or \"internet\"", enterHost},
 	{"client", "NODE", "plug a DHCP client into a node", addClient},
+	{"move", "CLIENT NODE", "take a client to another node", moveClient},
 	{"silence", "NODE", "drop all frames to and from a node, with no carrier loss", silence(true)},
 	{"wake", "NODE", "undo silence", silence(false)},
 	{"cut", "NODE NODE", "drop all frames between two nodes", cut(true)},
@@ -137,6 +138,14 @@ func addClient(l *lab.Lab, args []string) (reply, error) {
 	}
 	return reply{Output: fmt.Sprintf("%s has the address %s. Try: meshlab shell %[1]s busybox wget -qO- http://%[3]s/\n",
 		c.Name, address, lab.Server)}, nil
+}
+
+func moveClient(l *lab.Lab, args []string) (reply, error) {
+	i := slices.IndexFunc(l.Clients, func(c *lab.Client) bool { return c.Name == args[0] })
+	if i < 0 {
+		return reply{}, fmt.Errorf("no client %q; see meshlab client", args[0])
+	}
+	return onNode(l.Clients[i].Move)(l, args[1:])
 }
 
 func printLog(l *lab.Lab, args []string) (reply, error) {

@@ -19,7 +19,7 @@ const (
 )
 
 func runDemo(args []string) error {
-	flags := newFlags("demo [OPTION...]", "Starts a small mesh, puts a client online, and silences the transit node in use.")
+	flags := newFlags("demo [OPTION...]", "Starts a small mesh, puts a client online, silences the transit node in use, and moves the client.")
 	daemon := daemonFlag(flags)
 	picture := flags.String("picture", "", "draw the mesh as it ends up into the SVG `FILE`")
 	args, err := parse(flags, args)
@@ -41,7 +41,7 @@ func runDemo(args []string) error {
 			return err
 		}
 		d := demo{lab: l, edge: l.Node("edge"), start: time.Now()}
-		for _, step := range []func(context.Context) error{d.formMesh, d.connectClient, d.loseTransit} {
+		for _, step := range []func(context.Context) error{d.formMesh, d.connectClient, d.loseTransit, d.roam} {
 			if err := step(ctx); err != nil {
 				return err
 			}
@@ -102,12 +102,12 @@ func (d *demo) connectClient(ctx context.Context) (err error) {
 		return err
 	}
 	d.say("A web server sees it as %s, the gateway's uplink.", public)
-	return d.download(ctx)
+	return d.download(ctx, demoDownload)
 }
 
-func (d *demo) download(ctx context.Context) error {
+func (d *demo) download(ctx context.Context, size int64) error {
 	start := time.Now()
-	size, err := d.client.Download(ctx, demoDownload)
+	size, err := d.client.Download(ctx, size)
 	if err != nil {
 		return err
 	}
@@ -145,5 +145,32 @@ func (d *demo) loseTransit(ctx context.Context) error {
 	}
 	d.say("Traffic resumed by way of %q after %d ms; %d of %d echoes were lost.",
 		after.Via, echoes.Outage.Milliseconds(), echoes.Sent-echoes.Answered, echoes.Sent)
-	return d.download(ctx)
+	return d.download(ctx, demoDownload)
+}
+
+func (d *demo) roam(ctx context.Context) error {
+	way, err := d.edge.Gateway()
+	if err != nil {
+		return err
+	}
+	there := d.lab.Node(way.Via)
+	for _, n := range []*lab.Node{there, d.edge} { // lays the cables
+		if err := errors.Join(d.client.Move(n), d.client.AwaitEcho(ctx, lab.Server)); err != nil {
+			return err
+		}
+	}
+	d.say("It downloads again, and meanwhile walks over to %q and back.", there.Name)
+	downloaded := make(chan error, 1)
+	go func() { downloaded <- d.download(ctx, 2*demoDownload) }()
+	for _, n := range []*lab.Node{there, d.edge} {
+		stream, err := d.client.Ping(lab.Server, demoInterval)
+		if err != nil {
+			return err
+		}
+		if err := errors.Join(stream.Await(ctx, 40), d.client.Move(n), stream.Await(ctx, 20)); err != nil {
+			return err
+		}
+		d.say("At %q it has the same address and connection; its pings paused for %d ms.", n.Name, stream.Stop().Silence.Milliseconds())
+	}
+	return <-downloaded
 }

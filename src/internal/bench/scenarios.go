@@ -13,7 +13,7 @@ import (
 	"meshcluster/internal/lab/topology"
 )
 
-var scenarios = slices.Concat(routingScenarios, gatewayScenarios)
+var scenarios = slices.Concat(routingScenarios, gatewayScenarios, roamingScenarios)
 
 var routingScenarios = []scenario{{
 	name: "leipzig", title: "a real mesh of 87 nodes, with its losses", runs: 1,

@@ -33,6 +33,9 @@ esac
 type Client struct {
 	*Host
 	Node *Node
+
+	plug string // the far end of its cable
+	hub  *Host  // see Move
 }
 
 // AddClient plugs a new client into a node. It has no address yet.
@@ -46,7 +49,8 @@ func (l *Lab) AddClient(n *Node) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	c, plug := &Client{host, n}, "lan"+strconv.Itoa(number)
+	plug := "lan" + strconv.Itoa(number)
+	c := &Client{Host: host, Node: n, plug: plug}
 	l.Clients = append(l.Clients, c)
 	if err := cable(host, netlink.LinkAttrs{Name: ClientDevice, HardwareAddr: mac(clientMAC, number)}, n.Host, plug); err != nil {
 		return nil, err

@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"fmt"
@@ -36,6 +37,8 @@ type Stream struct {
 	mu       sync.Mutex
 	sent     []time.Time
 	answered []bool
+	heard    time.Time
+	silence  time.Duration
 }
 
 // Echoes sums up a stream.
@@ -44,6 +47,8 @@ type Echoes struct {
 	// Outage is the longest run of unanswered echoes, from the sending of its
 	// first to the sending of the next that was answered, or of its last.
 	Outage time.Duration
+	// Silence is the longest time between two answers.
+	Silence time.Duration
 }
 
 // Ping starts to send an echo every interval.
@@ -103,7 +108,8 @@ func (s *Stream) read() {
 		if echo, ok := message.Body.(*icmp.Echo); ok && echo.ID == s.id && len(echo.Data) >= 4 {
 			s.mu.Lock()
 			if n := binary.BigEndian.Uint32(echo.Data); n < uint32(len(s.answered)) {
-				s.answered[n] = true
+				now := time.Now()
+				s.answered[n], s.heard, s.silence = true, now, max(s.silence, now.Sub(cmp.Or(s.heard, now)))
 			}
 			s.mu.Unlock()
 		}
@@ -143,7 +149,7 @@ func (s *Stream) stopAfter(patience time.Duration) Echoes {
 	s.conn.Close()
 	s.reader.Wait()
 
-	e, lost := Echoes{Sent: len(s.sent)}, 0
+	e, lost := Echoes{Sent: len(s.sent), Silence: s.silence}, 0
 	for i, answered := range s.answered {
 		e.Outage = max(e.Outage, s.sent[i].Sub(s.sent[i-lost]))
 		lost++
