@@ -24,8 +24,9 @@ const (
 	theirFiles = "cat /etc/config/network /etc/config/firewall /etc/config/dhcp /etc/sysupgrade.conf"
 	// A file that is saved gets a new inode, even if its text is the same.
 	writes = "ls -i /etc/config/* /etc/meshcluster/* /lib/upgrade/keep.d/*"
-	traces = `{ nft list ruleset; ip link; ip rule; ip -6 rule; ubus list; cat /tmp/resolv.conf.d/*; } |
-		grep -E 'table inet meshcluster|mc_|mctun|br-meshcluster|interface.meshcluster|2690|` + server + `' || true`
+	// A reload of fw4 leaves the chains of a zone that has gone, but empty.
+	traces = `{ nft list ruleset | grep -v 'chain .*mc_'; ip link; ip rule; ip -6 rule; ubus list; cat /tmp/resolv.conf.d/*; } |
+		grep -E 'meshcluster[ _:]|mc_|mctun|br-meshcluster|interface.meshcluster|2690|` + server + `' || true`
 )
 
 // A world is three routers in a line. The transit node has only the roles router
@@ -326,7 +327,7 @@ func (w *world) firewall(t *testing.T) {
 
 	w.edge.run(t, "uci delete firewall.meshcluster_mc_tunnel; uci commit firewall")
 	w.edge.run(t, "meshcluster doctor 2>&1 | grep -q mc_tunnel; reload_config")
-	w.edge.await(t, "uci get firewall.meshcluster_mc_tunnel; nft list chain inet fw4 input_mc_tunnel")
+	w.edge.await(t, "uci get firewall.meshcluster_mc_tunnel; nft list chain inet fw4 input | grep -q mc_tunnel")
 	await(t, w.far.online)
 }
 

@@ -42,7 +42,9 @@ func (s system) checkSections(root string, c *config.Config) (faults []Fault) {
 		}
 	}
 	if faults == nil && firewallStarted(root) {
-		if _, err := run(root, "usr/sbin/nft", "list", "chain", "inet", "fw4", "input_"+tunnelZone); err != nil {
+		// The zone's own chains prove nothing: a reload only empties old ones.
+		input, _ := run(root, "usr/sbin/nft", "list", "chain", "inet", "fw4", "input")
+		if !strings.Contains(string(input), "jump input_"+tunnelZone) {
 			faults = append(faults, Fault{"the running firewall lacks the zone " + tunnelZone, "fw4 check && service firewall restart"})
 		}
 	}

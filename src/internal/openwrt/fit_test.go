@@ -53,7 +53,8 @@ cd "${0%/bin/ubus}" 2>/dev/null || cd "${0%/*/*/*}"
 name=${0##*/}
 case "$*" in
 *dump) exec cat interfaces ;;
-running | list*) [ ! -e "stopped-$name" ] ;;
+running) [ ! -e "stopped-$name" ] ;;
+list*) [ -e stopped-nft ] || echo jump input_mc_tunnel ;;
 *) echo "$name $*$(cat "tmp/.uci/$name" 2>/dev/null)" >>calls && [ ! -e "broken-$name" ] ;;
 esac
 `
