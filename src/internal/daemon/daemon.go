@@ -78,7 +78,7 @@ func Run(ctx context.Context, root setup.Root, reload <-chan os.Signal, log *slo
 	d.devices = newDevices(d.handleNode, log)
 	bus := &ubus.Object{Name: "meshcluster", Methods: d.methods(), Log: log}
 	d.events.emit = bus.Emit
-	d.timer = time.AfterFunc(time.Hour, func() { d.handle(func(time.Time) { d.wakeAt = time.Time{} }) })
+	d.timer = time.AfterFunc(time.Hour, func() { d.handle(d.woken) })
 	defer d.stop()
 
 	log.Info("starting", "version", version.Number)
@@ -185,15 +185,19 @@ func (d *Daemon) settle(now time.Time) time.Time {
 		next = now // the node has news
 	}
 	d.notes.save(now, d.node)
-	d.devices.send(d.node)
+	d.devices.send(d.node, d.plane.kernel)
 	next = mesh.Earliest(next, d.devices.servePresence(now, d.node.Member))
 	d.notes.saveClients(now, d.node.Member)
 	return mesh.Earliest(next, d.plane.repairAt, d.devices.pollRates(now, d.node))
 }
 
-// wake leaves alone a timer that is early: it costs less than moving it.
+func (d *Daemon) woken(now time.Time) {
+	d.wakeAt = time.Time{}
+	d.devices.drainProbes(now, d.member())
+}
+
 func (d *Daemon) wake(now, when time.Time) {
-	if !when.IsZero() && (d.wakeAt.IsZero() || when.Before(d.wakeAt)) {
+	if !when.IsZero() && !when.Equal(d.wakeAt) {
 		d.wakeAt = when
 		d.timer.Reset(when.Sub(now))
 	}

@@ -34,6 +34,7 @@ type devices struct {
 	presence presence
 
 	uplinks  []kernel.Device
+	probed   bool // since drainProbes
 	drivers  radio.Drivers
 	radios   []kernel.Device
 	nextPoll time.Time
@@ -128,6 +129,20 @@ func (ds *devices) readProbe(d kernel.Device, c *socket.Echo) error {
 	return err
 }
 
+// drainProbes comes before a timer's work. On a starved CPU the timer can win
+// over the reader again and again, and every answered probe would count as lost.
+func (ds *devices) drainProbes(now time.Time, m *node.Member) {
+	if m == nil || !ds.probed {
+		return
+	}
+	ds.probed = false
+	for _, b := range ds.probes {
+		b.conn.Drain(func(from netip.Addr, seq uint16) {
+			m.Router.Links.ProbeAnswered(now, mesh.Peer{Device: b.device.Name, Addr: from}, seq)
+		})
+	}
+}
+
 func (ds *devices) readPing(d kernel.Device, c *socket.Echo) error {
 	from, seq, err := c.Read()
 	if err == nil {
@@ -139,12 +154,13 @@ func (ds *devices) readPing(d kernel.Device, c *socket.Echo) error {
 }
 
 // send empties the node's outboxes. The protocols take a failure for a loss.
-func (ds *devices) send(n *node.Node) {
+func (ds *devices) send(n *node.Node, k *kernel.Kernel) {
 	var err error
 	for _, p := range n.Outbox.Packets {
-		err = errors.Join(err, ds.control.use(p.To.Device, func(c *socket.Control) error { return c.Send(p) }))
+		err = errors.Join(err, k.Introduce(p.To), ds.control.use(p.To.Device, func(c *socket.Control) error { return c.Send(p) }))
 	}
 	for _, p := range n.Outbox.Probes {
+		ds.probed = true
 		err = errors.Join(err, ds.probes.use(p.To.Device, func(c *socket.Echo) error { return c.Send(p.From, p.To.Addr, p.Seq) }))
 	}
 	for _, p := range n.Health.Pings {

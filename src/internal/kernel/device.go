@@ -37,6 +37,16 @@ func (k *Kernel) Devices() []Device {
 	return devices
 }
 
+// Introduce is called before sending to a peer, which may not be a neighbour
+// yet. Neighbour discovery takes many seconds on a link that loses broadcasts.
+func (k *Kernel) Introduce(peer mesh.Peer) error {
+	mac, ok := mesh.MACOf(peer.Addr)
+	if device := k.links[peer.Device]; ok && device.mac != (mesh.MAC{}) && !slices.Contains(k.Neighbors, peer) {
+		return k.routing.Hint(rtnl.Neighbor{Device: device.index, MAC: mac})
+	}
+	return nil
+}
+
 // link is all that matters here about any device.
 type link struct {
 	index, mtu  int

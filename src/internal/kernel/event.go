@@ -26,7 +26,7 @@ type Disturbed struct{}
 // at once, and then at most two a second for each neighbour.
 type Sent struct{ To mesh.Peer }
 
-// Heard says that a packet for a locator came from a neighbour, at most twenty
+// Heard says that a packet for a locator came from a neighbour, at most ten
 // times a second for each. A device with no MAC gives none.
 type Heard struct{ From mesh.Peer }
 

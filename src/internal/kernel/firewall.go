@@ -13,7 +13,7 @@ import (
 // The meters behind the traffic events.
 var (
 	sentMeter     = nft.Meter{Name: "sent", Key: nft.ByNextHop, PerSecond: 2}
-	heardMeter    = nft.Meter{Name: "heard", Key: nft.ByLastHop, PerSecond: 20}
+	heardMeter    = nft.Meter{Name: "heard", Key: nft.ByLastHop, PerSecond: 10}
 	demand4Meter  = nft.Meter{Name: "demand4", Key: nft.ByDestination4, PerSecond: 1}
 	demand6Meter  = nft.Meter{Name: "demand6", Key: nft.ByDestination6, PerSecond: 1}
 	outboundMeter = nft.Meter{Name: "outbound", Key: nft.ByFamily, PerSecond: 1}

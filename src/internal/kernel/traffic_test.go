@@ -362,7 +362,7 @@ func TestEventsDoNotGrowWithTraffic(t *testing.T) {
 	for range 5000 {
 		seenAs(t, c, eastPublic)
 	}
-	for e, perSecond := range map[Event]float64{Sent{l.transit.peer(l.east)}: 2, Heard{l.transit.peer(l.east)}: 20} {
+	for e, perSecond := range map[Event]float64{Sent{l.transit.peer(l.east)}: 2, Heard{l.transit.peer(l.east)}: 10} {
 		l.transit.await(e)
 		if got := l.transit.count(e); float64(got) > 2+perSecond*time.Since(start).Seconds() {
 			t.Errorf("%d of %T in %v", got, e, time.Since(start))

@@ -13,7 +13,7 @@ import (
 // How often the kernel edge reports traffic on a link.
 const (
 	sentInterval  = 500 * time.Millisecond
-	heardInterval = 50 * time.Millisecond
+	heardInterval = 100 * time.Millisecond
 )
 
 // install plays the kernel, and checks every route that has changed for a loop.

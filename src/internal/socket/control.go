@@ -51,13 +51,13 @@ func ListenControl(device string, index int) (*Control, error) {
 // Read waits for a packet from a neighbour. It is valid until the next Read.
 func (c *Control) Read() (router.Inbound, error) {
 	for {
-		n, oobn, from, err := c.receive(c.data[:], c.oob[:])
+		in, err := c.receive(c.data[:], c.oob[:])
 		if err != nil {
 			return router.Inbound{}, err
 		}
-		if from.IsLinkLocalUnicast() {
-			p := router.Inbound{From: mesh.Peer{Device: c.device, Addr: from}, Data: c.data[:n]}
-			p.To, p.Stamp = arrival(c.oob[:oobn])
+		if in.from.IsLinkLocalUnicast() {
+			p := router.Inbound{From: mesh.Peer{Device: c.device, Addr: in.from}, Data: in.data}
+			p.To, p.Stamp = arrival(in.oob)
 			return p, nil
 		}
 	}

@@ -18,13 +18,16 @@ const (
 	echoRequest6, echoReply6 = 128, 129
 )
 
+// maxDrained keeps a flood from holding Drain's caller up.
+const maxDrained = 256
+
 // Echo sends ICMP echo requests through one device, and reads their replies.
 type Echo struct {
 	conn
 	// token is an identifier and a payload. Whoever has not seen a request
 	// cannot forge its reply.
-	token [2 + 4 + 8]byte
-	data  [128]byte
+	token         [2 + 4 + 8]byte
+	data, drained [128]byte
 }
 
 // ListenUplink opens an Echo whose requests wait in the same queues as others'
@@ -86,16 +89,36 @@ func (e *Echo) Send(from, to netip.Addr, seq uint16) error {
 // Read waits for the reply to one of this socket's requests.
 func (e *Echo) Read() (from netip.Addr, seq uint16, err error) {
 	for {
-		n, _, from, err := e.receive(e.data[:], nil)
-		if err != nil {
-			return netip.Addr{}, 0, err
-		}
-		reply := e.data[:n]
-		if from.Is4() && n > 0 { // with its IP header
-			reply = reply[min(int(reply[0]&0x0f)*4, n):]
-		}
-		if len(reply) >= 8 && bytes.Equal(reply[4:6], e.token[:2]) && bytes.Equal(reply[8:], e.token[2:]) {
-			return from, binary.BigEndian.Uint16(reply[6:]), nil
+		in, err := e.receive(e.data[:], nil)
+		if seq, ok := e.parse(in); ok || err != nil {
+			return in.from, seq, err
 		}
 	}
+}
+
+// Drain passes on the replies that have arrived, without waiting. It may run
+// beside Read.
+func (e *Echo) Drain(reply func(from netip.Addr, seq uint16)) {
+	_ = e.raw.Control(func(fd uintptr) { // if it is closed, there are none
+		for range maxDrained {
+			in, ok := receiveNow(fd, e.drained[:], nil)
+			if !ok {
+				return
+			}
+			if seq, ok := e.parse(in); ok {
+				reply(in.from, seq)
+			}
+		}
+	})
+}
+
+func (e *Echo) parse(in received) (seq uint16, ok bool) {
+	reply := in.data
+	if in.from.Is4() && len(reply) > 0 { // with its IP header
+		reply = reply[min(int(reply[0]&0x0f)*4, len(reply)):]
+	}
+	if len(reply) < 8 || !bytes.Equal(reply[4:6], e.token[:2]) || !bytes.Equal(reply[8:], e.token[2:]) {
+		return 0, false
+	}
+	return binary.BigEndian.Uint16(reply[6:]), true
 }

@@ -56,9 +56,8 @@ func ListenFrames(device string, index int) (*Frames, error) {
 
 // Read waits for a frame, and fails only when the socket is closed.
 func (f *Frames) Read() ([]byte, error) {
-	data := make([]byte, maxFrame)
-	n, _, _, err := f.receive(data, nil)
-	return data[:max(n, 0)], err
+	in, err := f.receive(make([]byte, maxFrame), nil)
+	return in.data, err
 }
 
 // Send sends a whole frame on any device, such as a port of the socket's own.

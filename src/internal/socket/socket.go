@@ -49,26 +49,39 @@ func open(device string, family, kind, protocol int, options []option, prepare f
 // Close ends a Read that is under way.
 func (c conn) Close() error { return c.file.Close() }
 
-// receive fails only when the socket is closed. Other errors are news of
-// packets that were sent earlier.
-func (c conn) receive(data, oob []byte) (n, oobn int, from netip.Addr, err error) {
-	err = c.raw.Read(func(fd uintptr) bool {
-		for {
-			var source unix.Sockaddr
-			var failure error
-			n, oobn, _, source, failure = unix.Recvmsg(int(fd), data, oob, 0)
-			switch source := source.(type) {
-			case *unix.SockaddrInet4:
-				from = netip.AddrFrom4(source.Addr)
-			case *unix.SockaddrInet6:
-				from = netip.AddrFrom16(source.Addr)
-			}
-			if failure == nil || errors.Is(failure, unix.EAGAIN) {
-				return failure == nil
-			}
-		}
+// receive fails only when the socket is closed.
+func (c conn) receive(data, oob []byte) (p received, err error) {
+	err = c.raw.Read(func(fd uintptr) (ok bool) {
+		p, ok = receiveNow(fd, data, oob)
+		return ok
 	})
-	return n, oobn, from, err
+	return p, err
+}
+
+type received struct {
+	data, oob []byte
+	from      netip.Addr
+}
+
+// receiveNow reports false if nothing has arrived. It passes over other errors,
+// which are news of packets that were sent earlier.
+func receiveNow(fd uintptr, data, oob []byte) (received, bool) {
+	for {
+		n, oobn, _, source, err := unix.Recvmsg(int(fd), data, oob, 0)
+		if errors.Is(err, unix.EAGAIN) {
+			return received{}, false
+		} else if err != nil {
+			continue
+		}
+		in := received{data: data[:n], oob: oob[:oobn]}
+		switch source := source.(type) {
+		case *unix.SockaddrInet4:
+			in.from = netip.AddrFrom4(source.Addr)
+		case *unix.SockaddrInet6:
+			in.from = netip.AddrFrom16(source.Addr)
+		}
+		return in, true
+	}
 }
 
 // send takes a zero source address to mean the kernel's choice.

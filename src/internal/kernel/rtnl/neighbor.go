@@ -26,15 +26,24 @@ func (n Neighbor) Slot() Object { return n }
 
 func (n Neighbor) String() string { return fmt.Sprintf("neighbor %v dev %d", n.MAC, n.Device) }
 
+// Hint adds an entry that ages like one that the kernel has learnt.
+func (c Conn) Hint(n Neighbor) error {
+	return c.request(unix.RTM_NEWNEIGH, netlink.Create|netlink.Replace, n.body(unix.NUD_REACHABLE))
+}
+
 func (n Neighbor) message() (netlink.HeaderType, []byte) {
+	return unix.RTM_NEWNEIGH, n.body(unix.NUD_PERMANENT)
+}
+
+func (n Neighbor) body(state uint16) []byte {
 	header := make([]byte, unix.SizeofNdMsg)
 	header[0] = unix.AF_INET6
 	native.PutUint32(header[4:], uint32(n.Device))
-	native.PutUint16(header[8:], unix.NUD_PERMANENT)
+	native.PutUint16(header[8:], state)
 	e := netlink.NewAttributeEncoder()
 	putAddr(e, unix.NDA_DST, n.MAC.LinkLocal())
 	e.Bytes(unix.NDA_LLADDR, n.MAC[:])
-	return unix.RTM_NEWNEIGH, encode(header, e)
+	return encode(header, e)
 }
 
 // ParseNeighbor decodes a neighbour message, and reports whether the entry is

@@ -77,7 +77,7 @@ func (t *Table) advanceMail(now time.Time, n *Neighbor) time.Time {
 		box.deaf = true
 		return now // for Advance to assess the link
 	case box.tries == minPatience:
-		n.watch.overdue = now // it may be the link that has failed
+		n.watch.overdue, n.watch.nextProbe = now, now // it may be the link that has failed
 	}
 
 	header := wire.Fields{}.Put32(box.number).PutDuration(now.Sub(box.queue[0].written))

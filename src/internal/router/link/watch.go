@@ -7,11 +7,13 @@ import (
 )
 
 const (
-	probeInterval = 40 * time.Millisecond
+	// A busy link is probed when nothing has arrived for probeDelay, and again
+	// every probeInterval until something does.
+	probeDelay    = 120 * time.Millisecond
+	probeInterval = 35 * time.Millisecond
 	// Arriving data shows that one direction works, and puts probes off. They
 	// are still needed for the other.
-	dataProbeDelay    = 60 * time.Millisecond
-	dataProbeInterval = 250 * time.Millisecond
+	maxProbeDelay = time.Second
 	// A suspect is probed ever more slowly, up to this interval.
 	maxProbeInterval = 10 * time.Second
 	// busyTime is how long a link is watched after it has carried data.
@@ -64,7 +66,11 @@ func (t *Table) DataHeard(now time.Time, from mesh.Peer) {
 	}
 	w := &n.watch
 	w.busyUntil, w.quiet = now.Add(busyTime), 0
-	w.nextProbe = mesh.Earliest(now.Add(dataProbeDelay), w.lastProbe.Add(dataProbeInterval))
+	limit := maxProbeDelay
+	if w.unanswered > 0 {
+		limit = probeDelay
+	}
+	w.nextProbe = mesh.Earliest(now.Add(probeDelay), w.lastProbe.Add(limit))
 }
 
 // ProbeAnswered notes an echo reply.
@@ -91,7 +97,7 @@ func (t *Table) ProbeAnswered(now time.Time, from mesh.Peer, seq uint16) {
 	}
 	w.answered, w.unanswered, w.quiet = seq, 0, 0
 	w.suspected, w.overdue = time.Time{}, now.Add(n.overdueAfter())
-	w.nextProbe = w.lastProbe.Add(probeInterval)
+	w.nextProbe = now.Add(probeDelay)
 	t.assess(now, n)
 }
 
