@@ -18,7 +18,7 @@ import (
 func TestDemo(t *testing.T) {
 	t.Parallel()
 	out, err := exec.Command(meshlab, "demo").CombinedOutput()
-	if err != nil || !strings.Contains(string(out), "Traffic resumed by way of") {
+	if err != nil || !strings.Contains(string(out), "Traffic resumed by way of") || !strings.Contains(string(out), "the same address and connection") {
 		t.Errorf("%v:\n%s", err, out)
 	}
 }

@@ -77,8 +77,13 @@ func TestFlowsSurviveMoves(t *testing.T) {
 	}
 	w.expectIntact("after bouncing", flows)
 
-	// A gateway's new daemon knows the connections that began before it.
-	w.check(errors.Join(w.near.Stop(syscall.SIGKILL), w.near.Start()))
+	// A gateway with no daemon goes on sending to the old node, which passes that on.
+	w.check(errors.Join(w.near.Stop(syscall.SIGKILL), client.Move(w.edge)))
+	w.expectIntact("by way of the old node", flows[:1])
+	w.check(errors.Join(client.Move(w.left), flows[0].Intact(w.ctx)))
+
+	// Its new daemon knows the connections that began before it.
+	w.check(w.near.Start())
 	w.awaitGateway(w.near, w.near, func(g gatewayLine) bool { return g.Health == "healthy" })
 	w.awaitGateway(w.right, w.near, func(g gatewayLine) bool { return g.Health == "healthy" })
 	w.check(errors.Join(w.lab.Silence(w.left, true), client.Move(w.right)))
@@ -177,7 +182,8 @@ exit 0`
 
 	w.check(w.lab.FailISP(n[0], n[0].Public6))
 	w.awaitOutput(clients[3].Host, "ip -6 route", "default", false)
-	w.check(clients[3].AwaitEcho(w.ctx, w.status(n[2]).IPv6))
+	neighbor, err := clients[1].AwaitIPv6(w.ctx)
+	w.check(errors.Join(err, clients[3].Move(n[2]), clients[3].AwaitEcho(w.ctx, neighbor)))
 }
 
 func TestOneLAN(t *testing.T) {

@@ -171,6 +171,14 @@ func (p *Point) settle(now time.Time, cl *client) {
 		}
 		next = mesh.Earliest(next, a.deadline)
 	}
+	if granted && cl.outdated {
+		cl.outdated = false
+		p.at(now, func(now time.Time) {
+			if p.clients[cl.mac] == cl {
+				p.issue(now, cl)
+			}
+		})
+	}
 	unsure := slices.ContainsFunc(c.gateways, func(o *outbox) bool { return cl.arrivingFor(now, o.node) })
 	if unsure != cl.unsure {
 		cl.unsure = unsure
@@ -200,7 +208,7 @@ func (p *Point) receiveVerdict(now time.Time, from mesh.NodeID, v verdict) {
 		}
 		o.remove(v.mac)
 	}
-	c.settleAt = now
+	c.unsettled[cl.mac], c.settleAt = cl, now
 	if v.ruling == overtaken {
 		p.contest(now, cl, v.rival, v.age)
 		return

@@ -143,6 +143,7 @@ func (p *Point) Claim(now time.Time, mac mesh.MAC, addr netip.Addr, device, name
 func (p *Point) Withdraw(now time.Time, mac mesh.MAC, addr netip.Addr) {
 	if cl := p.holders[addr]; cl != nil && cl.mac == mac {
 		p.remove(cl, addr)
+		cl.withdrawn = append(cl.withdrawn[max(len(cl.withdrawn)-MaxAddresses, 0):], addr)
 		p.issue(now, cl)
 	}
 }

@@ -48,8 +48,9 @@ type Directory struct {
 
 type entry struct {
 	stamp
-	from           mesh.NodeID // the node before
-	moved          bool        // with this very claim
+	from mesh.NodeID // the node before
+	// With this very claim it changed its node, or got an address that may have been elsewhere.
+	moved, grew    bool
 	name           string
 	addresses      []netip.Addr // none once withdrawn
 	heard, expires time.Time
@@ -157,11 +158,13 @@ func (d *Directory) accept(now time.Time, from mesh.NodeID, c claim, old *entry,
 	if e.moved = old.moved && old.stamp == e.stamp; old.node != from && len(old.addresses) > 0 {
 		e.from, e.moved = old.node, true
 	}
+	e.grew = old.grew && old.stamp == e.stamp
 	for _, h := range c.holdings {
+		elsewhere := !slices.Contains(old.addresses, h.addr) && d.inherited[h.addr] != from
 		switch {
 		case !claimable(d.plan, h.addr) || slices.Contains(e.addresses, h.addr):
 		case d.grant(now, c.mac, h):
-			e.addresses = append(e.addresses, h.addr)
+			e.addresses, e.grew = append(e.addresses, h.addr), e.grew || elsewhere
 		default:
 			v.taken = append(v.taken, h)
 		}
@@ -183,7 +186,7 @@ func (d *Directory) accept(now time.Time, from mesh.NodeID, c claim, old *entry,
 		e.expires = now.Add(withdrawnLife)
 	}
 	d.entries[c.mac], d.sweep = e, mesh.Earliest(d.sweep, now.Add(sweepInterval))
-	if handOver {
+	if handOver || e.grew {
 		d.handOver(now, e, v)
 	}
 	return e

@@ -2,10 +2,10 @@ package access
 
 import (
 	"cmp"
+	"net/netip"
 	"slices"
 	"time"
 
-	"meshcluster/internal/access/frame"
 	"meshcluster/internal/backbone"
 	"meshcluster/internal/mesh"
 )
@@ -25,6 +25,10 @@ type standing struct {
 	arrivalEnds time.Time
 	greeted     []mesh.NodeID // the gateways that have handed its connections over
 	unsure      bool          // some have not
+	// withdrawn are addresses that a gateway may still hand over, and must not.
+	withdrawn []netip.Addr
+	// outdated says that some gateway has other addresses than the client.
+	outdated bool
 }
 
 func (s *standing) arrivingFor(now time.Time, judge mesh.NodeID) bool {
@@ -33,7 +37,7 @@ func (s *standing) arrivingFor(now time.Time, judge mesh.NodeID) bool {
 
 // arrive claims a client, and asks for all that it had elsewhere.
 func (p *Point) arrive(now time.Time, cl *client) {
-	cl.arrivalEnds, cl.greeted = now.Add(arrivalTime), nil
+	cl.arrivalEnds, cl.greeted, cl.withdrawn = now.Add(arrivalTime), nil, nil
 	p.issue(now, cl)
 }
 
@@ -60,9 +64,12 @@ func (p *Point) takeOver(now time.Time, cl *client, judge mesh.NodeID, v verdict
 	for _, h := range v.brought {
 		if a := cl.find(h.addr); a != nil {
 			a.since = mesh.Earliest(a.since, h.tenure.since(now))
-		} else if p.adopt(now, cl, h) != nil {
-			p.claims.unsettled[cl.mac] = cl
+			continue
 		}
+		if !slices.Contains(cl.withdrawn, h.addr) {
+			p.adopt(now, cl, h)
+		}
+		cl.outdated = true
 	}
 	former := v.rival.node
 	if former == 0 || former == p.config.Self || cl.from == former {
@@ -73,7 +80,8 @@ func (p *Point) takeOver(now time.Time, cl *client, judge mesh.NodeID, v verdict
 	p.config.Log.Debug("a client has moved here", "mac", cl.mac, "from", int(former))
 	// Nodes differ in whether they have an IPv6 gateway in reach.
 	p.advertiseTo(cl.device, cl.mac)
-	if former != judge {
+	// A gateway tells itself.
+	if former != judge && !slices.ContainsFunc(p.claims.gateways, func(o *outbox) bool { return o.node == former }) {
 		p.tellFormer(now, cl)
 	}
 }
@@ -144,7 +152,6 @@ func (p *Point) depart(now time.Time, cl *client, to mesh.NodeID) {
 	for _, a := range cl.addresses {
 		if p.plan().Assignable(a.addr) && a.confirmed() {
 			p.setPlace(now, location{a.addr, cl.mac, to})
-			p.config.Want(now, to)
 		}
 	}
 	if len(cl.addresses) == 0 {
@@ -153,11 +160,4 @@ func (p *Point) depart(now time.Time, cl *client, to mesh.NodeID) {
 	// It may have come back before the news did, and have nothing more to say.
 	probe := Frame{cl.device, p.router().Ask(cl.mac, cl.addresses[0].addr)}
 	p.at(now.Add(recheckDelay), func(time.Time) { p.Frames = append(p.Frames, probe) })
-}
-
-// page asks every link for an address, whose client may never have spoken here.
-func (p *Point) page(q query) {
-	for _, l := range p.links {
-		p.transmit(l.Device, p.router().Ask(frame.Broadcast, q.addr))
-	}
 }

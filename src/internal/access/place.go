@@ -58,7 +58,8 @@ func (p *Point) Places() map[netip.Addr]mesh.NodeID {
 // PlacesGeneration changes whenever Places does.
 func (p *Point) PlacesGeneration() uint64 { return p.places.generation }
 
-// Sought says that a client, or with no MAC this node, sends to an address.
+// Sought says that a client, or with no MAC this node, sends or passes a packet on
+// to an address.
 func (p *Point) Sought(now time.Time, by mesh.MAC, addr netip.Addr) {
 	if p.holders[addr] == nil && p.plan().Assignable(addr) && (by == mesh.MAC{} || !p.config.Settings.Isolate) {
 		p.seek(now, by, addr)
@@ -97,7 +98,14 @@ func (p *Point) seek(now time.Time, by mesh.MAC, addr netip.Addr) *place {
 func (p *Point) search(now time.Time, by mesh.MAC, addr netip.Addr) {
 	if p.searches.allow(now, by) {
 		p.config.Flooder.Flood(now, backbone.PortAccess, pack(kindSearches, query{addr})[0])
-		p.page(query{addr})
+		p.page(addr)
+	}
+}
+
+// page asks every link for an address, whose client may never have spoken here.
+func (p *Point) page(addr netip.Addr) {
+	for _, l := range p.links {
+		p.transmit(l.Device, p.router().Ask(frame.Broadcast, addr))
 	}
 }
 
@@ -109,7 +117,7 @@ func (p *Point) receiveQuery(now time.Time, from mesh.NodeID, q query, flooded b
 	case cl != nil && !cl.away && cl.find(q.addr).confirmed():
 		answer = location{q.addr, cl.mac, p.config.Self}
 	case flooded:
-		p.page(q)
+		p.page(q.addr)
 		return
 	case pl != nil:
 		answer = pl.location

@@ -9,7 +9,7 @@ import (
 )
 
 const (
-	// A silent client is probed every probeInterval. It is away once maxMisses
+	// A client is probed every probeInterval. It is away once maxMisses
 	// probes, probeGap apart, have had no answer.
 	probeInterval = time.Minute
 	probeGap      = 200 * time.Millisecond
@@ -27,6 +27,7 @@ const (
 type presence struct {
 	heard      time.Time // zero if before this daemon started
 	associated bool
+	asleep     time.Time // when it was last left in peace, being associated
 	signal     int
 	away       bool
 
@@ -97,8 +98,11 @@ func (p *Point) meet(now time.Time, mac mesh.MAC, device string) *client {
 	if cl.away || cl.device != device {
 		p.generation++
 	}
-	cl.device, cl.presence = device, presence{heard: now, associated: cl.associated, signal: cl.signal}
-	p.visitAt(cl, now.Add(probeInterval))
+	if cl.misses > 0 || cl.visit.IsZero() {
+		p.visitAt(cl, now.Add(probeInterval))
+	}
+	cl.device, cl.heard, cl.away = device, now, false
+	cl.misses, cl.pages, cl.wanted = 0, 0, netip.Addr{}
 	return cl
 }
 
@@ -142,12 +146,13 @@ func (p *Point) patrol(now time.Time) {
 func (p *Point) visit(now time.Time, cl *client) {
 	keep := max(keepAddress, time.Duration(p.config.Settings.LeaseSeconds)*time.Second)
 	for _, a := range slices.Clone(cl.addresses) {
-		if !cl.associated && now.Sub(a.heard) > keep {
+		if !cl.associated && now.Sub(a.heard) > keep && now.Sub(cl.asleep) > keep {
 			p.Withdraw(now, cl.mac, a.addr)
 		}
 	}
 	switch {
 	case cl.associated: // and so here, however deeply it sleeps
+		cl.asleep = now
 		p.visitAt(cl, now.Add(probeInterval))
 	case len(cl.addresses) == 0 && cl.away:
 		p.drop(now, cl)

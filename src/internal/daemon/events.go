@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"net/netip"
+	"slices"
 	"time"
 
 	"meshcluster/internal/backbone"
@@ -76,7 +77,11 @@ func (e *events) setGateways(current, chosen []subject) {
 }
 
 func (e *events) setClients(current []subject) {
-	e.announce("client", "left", e.clients, current)
+	here := map[string]bool{} // one whose first address has changed has not left
+	for _, s := range current {
+		here[s.MAC] = true
+	}
+	e.announce("client", "left", slices.DeleteFunc(slices.Clone(e.clients), func(s subject) bool { return here[s.MAC] }), nil)
 	e.announce("client", "joined", current, e.clients)
 	e.clients = current
 }

@@ -29,8 +29,8 @@ type Stranger struct {
 	Addr   netip.Addr
 }
 
-// Sought says that a client, or with no MAC this node, sent to a client's
-// address, at most once a second for each address.
+// Sought says that a client, or with no MAC this node, sent or passed a packet on
+// to a client's address, at most once a second for each address.
 type Sought struct {
 	By   mesh.MAC
 	Addr netip.Addr
@@ -216,6 +216,9 @@ func (l *layout) seek() (r rules) {
 // forwardToClients sees packets that are forwarded.
 func (l *layout) forwardToClients() (r rules) {
 	for _, f := range l.families() {
+		if len(l.Access) > 0 { // for a client that has left
+			r.add(nft.In(anyTunnel), nft.Out(anyTunnel), nft.To(f.clients), soughtMeter(f).Sample())
+		}
 		if l.Isolate {
 			r.add(nft.From(f.clients), nft.To(f.clients), nft.Refuse)
 		}
