@@ -11,7 +11,7 @@ func (m *Member) startMDNS(n *Node) {
 		Settings:   m.Settings.Document().Settings,
 		Backbone:   m.Router.Backbone(),
 		Clients:    m.Access.Clients,
-		Generation: m.DHCP.Generation,
+		Generation: m.Access.Generation,
 		Send:       n.toClient,
 	})
 	m.Router.Serve(backbone.PortMDNS, m.MDNS)

@@ -72,11 +72,6 @@ func (s *Service) FromClient(now time.Time, d lan.Datagram, mtu int) error {
 	return s.dhcp6.Receive(now, d)
 }
 
-// Reserved reports whether an address is the static lease of another client.
-func (s *Service) Reserved(mac mesh.MAC, addr netip.Addr) bool {
-	return s.Books[mesh.FamilyOf(addr)].Reserved(mac, addr)
-}
-
 // NameOf is the name in a client's static lease, if any.
 func (s *Service) NameOf(mac mesh.MAC) string { return s.Books[mesh.IPv4].NameOf(mac) }
 

@@ -79,15 +79,10 @@ func (b *Book) prefix() netip.Prefix {
 	return [...]netip.Prefix{b.settings.Plan.Clients, b.settings.Plan.Clients6()}[b.family]
 }
 
-// Reserved reports whether an address is the static lease of another client.
-func (b *Book) Reserved(mac mesh.MAC, addr netip.Addr) bool {
-	owner, reserved := b.reserved[addr]
-	return reserved && owner != mac
-}
-
 func (b *Book) free(now time.Time, mac mesh.MAC, addr netip.Addr) bool {
 	holder, held := b.holders[addr]
-	return (!held || holder == mac) && !b.Reserved(mac, addr) && !b.bans.has(now, ban{addr, mac})
+	owner, reserved := b.reserved[addr]
+	return (!held || holder == mac) && (!reserved || owner == mac) && !b.bans.has(now, ban{addr, mac})
 }
 
 // static is invalid also while another client still has the address.
