@@ -15,7 +15,7 @@ LINT_VERSION := v2.15.0
 LINT := build/tools/golangci-lint
 NODE_TOOLS := ci/luci/node_modules/.bin
 LAB_PACKAGES := iproute2 nftables busybox
-TEST_PACKAGES := $(LAB_PACKAGES) gcc libc6-dev iputils-ping isc-dhcp-client dhcpcd-base tshark signify-openbsd
+TEST_PACKAGES := $(LAB_PACKAGES) gcc libc6-dev iputils-ping isc-dhcp-client dhcpcd-base tshark signify-openbsd dnsmasq-base avahi-daemon avahi-utils dbus-daemon
 
 # Debian keeps nft, tc and babeld off the PATH of ordinary users.
 export PATH := $(PATH):/usr/sbin:/sbin

@@ -112,7 +112,7 @@ func (h host) ping(address string) error {
 // resolve asks one resolver for the server's name.
 func (h host) resolve(resolver string) error {
 	r := net.Resolver{PreferGo: true, Dial: func(_ context.Context, network, _ string) (net.Conn, error) {
-		return h.dial(network, resolver+":53")
+		return h.dial(network, net.JoinHostPort(resolver, "53"))
 	}}
 	addrs, err := r.LookupNetIP(context.Background(), "ip4", serverName+".")
 	if err != nil || addrs[0].String() != server {
@@ -125,6 +125,7 @@ func (h host) resolve(resolver string) error {
 const leaseScript = `#!/bin/sh
 [ "$1" = bound ] || exit 0
 ip address replace "$ip/$mask" dev eth0 && ip route replace default via "$router"
+echo "resolver $dns."
 `
 
 // newComputer plugs an ordinary host into a router's port.
@@ -137,6 +138,9 @@ func newComputer(t *testing.T, name string, r *router, port string) host {
 }
 
 func (h host) lease() error {
-	_, err := output(h.command("busybox", "udhcpc", "-fqn", "-t2", "-T1", "-s", "/run/lease"))
+	out, err := output(h.command("busybox", "udhcpc", "-fqn", "-t2", "-T1", "-s", "/run/lease"))
+	if err == nil && !strings.Contains(out, "resolver "+clientRouter+".") {
+		return fmt.Errorf("%s is not sent to the router for DNS: %s", h, out)
+	}
 	return err
 }

@@ -6,12 +6,14 @@ import (
 	"encoding/json"
 	"errors"
 	"maps"
+	"net/netip"
 	"os"
 	"slices"
 	"strings"
 	"syscall"
 	"testing"
 
+	"meshcluster/internal/mesh"
 	"meshcluster/internal/view"
 )
 
@@ -153,12 +155,15 @@ func (w *world) serveClients(t *testing.T) {
 	for _, r := range []*router{w.gateway, w.edge} {
 		r.run(t, "uci add_list meshcluster.access.port=eth2; uci commit meshcluster; reload_config")
 	}
+	ula := w.edge.awaitStatus(t, func(s view.Status) bool { return s.IPv6.IsValid() }).IPv6
+	router6 := mesh.Plan{ULA: netip.PrefixFrom(ula, 48)}.Router6().String()
 	for _, c := range w.clients {
 		await(t, c.lease)
 		await(t, c.online)
 		must(t, c.ping(clientRouter))
 		must(t, c.resolve(server))
 		await(t, func() error { return c.resolve(clientRouter) })
+		await(t, func() error { return c.resolve(router6) })
 	}
 	for _, r := range []*router{w.gateway, w.edge} {
 		r.await(t, "grep -qx no-dhcp-interface=br-meshcluster /var/etc/dnsmasq.conf.*")
