@@ -127,13 +127,14 @@ type packet struct {
 }
 
 func (p packet) bytes() []byte {
-	put := binary.BigEndian.PutUint16
-	b := make([]byte, dnsHeader)
-	if put(b, p.id); p.response {
-		put(b[2:], responseFlags)
+	var flags uint16
+	if p.response {
+		flags = responseFlags
 	}
-	put(b[4:], uint16(len(p.questions)))
-	put(b[6:], uint16(len(p.records)))
+	var b []byte
+	for _, field := range [dnsHeader / 2]uint16{p.id, flags, uint16(len(p.questions)), uint16(len(p.records))} {
+		b = binary.BigEndian.AppendUint16(b, field)
+	}
 	for _, q := range p.questions {
 		b = append(binary.BigEndian.AppendUint16(append(b, q.name...), q.kind), 0, classInternet)
 	}

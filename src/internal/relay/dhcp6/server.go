@@ -38,11 +38,12 @@ func (s *Server) Receive(now time.Time, d lan.Datagram) error {
 	if err != nil || !s.Book.Admit(now, r.MAC) {
 		return err
 	}
-	if s.Book.Relaying() {
+	switch {
+	case s.Book.Relaying():
 		s.relay(now, r, d.Payload)
-	} else if s.meant(r) {
+	case s.meant(r):
 		s.serve(now, r)
-	} else if r.kind == dhcpv6.MessageTypeRequest {
+	case r.kind == dhcpv6.MessageTypeRequest:
 		s.Book.Abandon(now, r.MAC)
 	}
 	return nil

@@ -68,7 +68,8 @@ func (b *bench) receive(payload []byte) error {
 
 func packet(kind dhcpv6.MessageType, options ...dhcpv6.Option) []byte {
 	m := dhcpv6.Message{MessageType: kind}
-	m.Options.Options = append(options, option(dhcpv6.OptionClientID, []byte("\x00\x09any")))
+	m.Options.Options = options
+	m.AddOption(option(dhcpv6.OptionClientID, []byte("\x00\x09any")))
 	return m.ToBytes()
 }
 

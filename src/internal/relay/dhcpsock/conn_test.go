@@ -152,12 +152,12 @@ func (l *bridge) reboot() {
 			l.t.Log(err)
 		}
 	}}
-	done := make(chan error)
+	done := make(chan struct{})
 	go func() {
 		for {
 			d, err := conn.Read()
 			if err != nil {
-				done <- err
+				close(done)
 				return
 			}
 			if err := server.Receive(time.Now(), d, 1400); err != nil {
