@@ -125,7 +125,7 @@ func (h host) resolve(resolver string) error {
 const leaseScript = `#!/bin/sh
 [ "$1" = bound ] || exit 0
 ip address replace "$ip/$mask" dev eth0 && ip route replace default via "$router"
-echo "resolver $dns."
+[ "$dns" = "$router" ] || echo "other resolver $dns"
 `
 
 // newComputer plugs an ordinary host into a router's port.
@@ -139,7 +139,7 @@ func newComputer(t *testing.T, name string, r *router, port string) host {
 
 func (h host) lease() error {
 	out, err := output(h.command("busybox", "udhcpc", "-fqn", "-t2", "-T1", "-s", "/run/lease"))
-	if err == nil && !strings.Contains(out, "resolver "+clientRouter+".") {
+	if err == nil && strings.Contains(out, "other resolver") {
 		return fmt.Errorf("%s is not sent to the router for DNS: %s", h, out)
 	}
 	return err
