@@ -191,7 +191,7 @@ func (w *world) admin(t *testing.T) {
 	wan := w.gateway.run(t, wanAddress)
 	// All but the first of far's are reached by the tunnel.
 	nodes := map[host][]string{
-		w.near: {clientRouter, address(w.gateway), wan},
+		w.near: {clientRouter, address(w.gateway), address(w.edge), wan},
 		w.far:  {clientRouter, address(w.gateway), address(w.transit), wan},
 	}
 	everyDoor := func(check func(c host, door string) error) {
