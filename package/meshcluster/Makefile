@@ -52,7 +52,7 @@ endef
 define Package/meshcluster-access
   $(Package/meshcluster/Default)
   TITLE:=Mesh access for clients
-  DEPENDS:=+meshcluster-router
+  DEPENDS:=+meshcluster-router +kmod-nft-bridge
 endef
 
 define Package/meshcluster-relay

@@ -327,7 +327,7 @@ func (w *world) firewall(t *testing.T) {
 	// A change of ours leaves it stopped, and is there when it starts.
 	w.edge.run(t, "uci set meshcluster.node.gateway=0; uci commit meshcluster; reload_config")
 	w.edge.await(t, "! grep -q _to_wan /etc/config/firewall && ! ls /var/lock/meshcluster.reload-*")
-	w.edge.same(t, "nft list tables", "table inet meshcluster")
+	w.edge.same(t, "nft list tables | sort", "table bridge meshcluster\ntable inet meshcluster")
 	underTraffic(t, w.clients, func() { everywhere("start") })
 
 	w.edge.run(t, "uci delete firewall.meshcluster_mc_tunnel; uci commit firewall")

@@ -44,7 +44,7 @@ var Packages = []Package{
 	{Name: "meshcluster-bootstrap", Title: "Mesh enrolment and settings", Section: "net",
 		Depends: []string{"meshcluster-router"}, role: true, scripts: "role"},
 	{Name: "meshcluster-access", Title: "Mesh access for clients", Section: "net",
-		Depends: []string{"meshcluster-router"}, role: true, scripts: "role"},
+		Depends: []string{"meshcluster-router", "kmod-nft-bridge"}, role: true, scripts: "role"},
 	{Name: "meshcluster-relay", Title: "DHCP for the clients of a mesh", Section: "net",
 		Depends: []string{"meshcluster-access"}, role: true, scripts: "role"},
 	{Name: "luci-app-meshcluster", Title: "Mesh status in LuCI", Section: "luci",
