@@ -10,7 +10,7 @@ const (
 	// A busy link is probed when nothing has arrived for probeDelay, and again
 	// every probeInterval until something does.
 	probeDelay    = 120 * time.Millisecond
-	probeInterval = 35 * time.Millisecond
+	probeInterval = 30 * time.Millisecond
 	// Arriving data shows that one direction works, and puts probes off. They
 	// are still needed for the other.
 	maxProbeDelay = time.Second
