@@ -92,6 +92,25 @@ func TestRestartedGatewayHandsOverForADeadNode(t *testing.T) {
 	}
 }
 
+// The gateways come into reach one by one, and the first must not get the other's connections.
+func TestConnectionsWaitAfterAPowerCut(t *testing.T) {
+	n := newNetwork(t, 1)
+	h := n.online(3)
+	want, roots := n.connect(h, 8), n.roots
+	n.roots = nil
+	n.boot(3)
+	h.move(3)
+	for i := range roots {
+		n.roots = roots[:i+1]
+		if n.pass(time.Second); !h.point().Bindings()[0].Unsure {
+			t.Errorf("sure with %d gateways", i+1)
+		}
+	}
+	if n.pass(arrivalTime); h.point().Bindings()[0].Unsure || !maps.Equal(n.nodes[3].pins, want) {
+		t.Errorf("%+v, with %v", h.point().Bindings(), n.nodes[3].pins)
+	}
+}
+
 func TestSilentClientIsFound(t *testing.T) {
 	eachMode(t, func(_ *testing.T, n *network) {
 		h := n.online(3)

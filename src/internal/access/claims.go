@@ -179,7 +179,8 @@ func (p *Point) settle(now time.Time, cl *client) {
 			}
 		})
 	}
-	unsure := slices.ContainsFunc(c.gateways, func(o *outbox) bool { return cl.arrivingFor(now, o.node) })
+	unsure := cl.blind && now.Before(cl.arrivalEnds) ||
+		slices.ContainsFunc(c.gateways, func(o *outbox) bool { return cl.arrivingFor(now, o.node) })
 	if unsure != cl.unsure {
 		cl.unsure = unsure
 		p.generation++

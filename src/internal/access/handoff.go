@@ -25,6 +25,7 @@ type standing struct {
 	arrivalEnds time.Time
 	greeted     []mesh.NodeID // the gateways that have handed its connections over
 	unsure      bool          // some have not
+	blind       bool          // it arrived with no gateway in reach, as after a power cut
 	// withdrawn are addresses that a gateway may still hand over, and must not.
 	withdrawn []netip.Addr
 	// outdated says that some gateway has other addresses than the client.
@@ -38,6 +39,7 @@ func (s *standing) arrivingFor(now time.Time, judge mesh.NodeID) bool {
 // arrive claims a client, and asks for all that it had elsewhere.
 func (p *Point) arrive(now time.Time, cl *client) {
 	cl.arrivalEnds, cl.greeted, cl.withdrawn = now.Add(arrivalTime), nil, nil
+	cl.blind = p.Directory() == 0
 	p.issue(now, cl)
 }
 

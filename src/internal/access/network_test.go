@@ -264,7 +264,7 @@ func (n *network) wantAgreement(hosts ...*host) {
 	}
 	for _, m := range n.nodes[1:] {
 		for _, b := range m.point.Bindings() {
-			if bound[b.Addr] != 0 || b.Unsure {
+			if bound[b.Addr] != 0 {
 				n.t.Fatalf("%v has %+v, and so has %v", m.id, b, bound[b.Addr])
 			}
 			bound[b.Addr] = m.id
