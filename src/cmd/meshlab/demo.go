@@ -170,7 +170,7 @@ func (d *demo) roam(ctx context.Context) error {
 		if err := errors.Join(stream.Await(ctx, 40), d.client.Move(n), stream.Await(ctx, 20)); err != nil {
 			return err
 		}
-		d.say("At %q it has the same address and connection; its pings paused for %d ms.", n.Name, stream.Stop().Silence.Milliseconds())
+		d.say("At %q it has the same address and connection; its pings paused for %d ms.", n.Name, stream.Gap().Milliseconds())
 	}
 	return <-downloaded
 }

@@ -58,7 +58,7 @@ func roam(ctx context.Context, l *lab.Lab, c contender) ([]float64, error) {
 			return nil, err
 		}
 		err = errors.Join(lab.Sleep(ctx, 300*time.Millisecond+rand.N(200*time.Millisecond)), client.Move(stops[move%2]), stream.Await(ctx, 50))
-		gaps = append(gaps, stream.Stop().Silence.Seconds()*1000)
+		gaps = append(gaps, stream.Gap().Seconds()*1000)
 		for _, f := range flows {
 			err = errors.Join(err, f.Intact(ctx))
 		}

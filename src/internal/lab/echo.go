@@ -47,8 +47,6 @@ type Echoes struct {
 	// Outage is the longest run of unanswered echoes, from the sending of its
 	// first to the sending of the next that was answered, or of its last.
 	Outage time.Duration
-	// Silence is the longest time between two answers.
-	Silence time.Duration
 }
 
 // Ping starts to send an echo every interval.
@@ -140,6 +138,12 @@ func (s *Stream) Await(ctx context.Context, count int) error {
 // It may be called again.
 func (s *Stream) Stop() Echoes { return s.stopAfter(echoPatience) }
 
+// Gap ends the stream at once, and returns the longest time between two answers.
+func (s *Stream) Gap() time.Duration {
+	s.stopAfter(0)
+	return s.silence
+}
+
 func (s *Stream) stopAfter(patience time.Duration) Echoes {
 	s.stop()
 	s.sender.Wait()
@@ -149,7 +153,7 @@ func (s *Stream) stopAfter(patience time.Duration) Echoes {
 	s.conn.Close()
 	s.reader.Wait()
 
-	e, lost := Echoes{Sent: len(s.sent), Silence: s.silence}, 0
+	e, lost := Echoes{Sent: len(s.sent)}, 0
 	for i, answered := range s.answered {
 		e.Outage = max(e.Outage, s.sent[i].Sub(s.sent[i-lost]))
 		lost++

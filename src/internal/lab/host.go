@@ -85,9 +85,12 @@ func elsewhere(enter, f func() error) error {
 	return f()
 }
 
+// Namespace is the host's name for "ip netns".
+func (h *Host) Namespace() string { return filepath.Base(h.namespace.Name()) }
+
 // Command prepares a program to run inside the host.
 func (h *Host) Command(args ...string) *exec.Cmd {
-	return exec.Command("ip", append([]string{"netns", "exec", filepath.Base(h.namespace.Name())}, args...)...)
+	return exec.Command("ip", append([]string{"netns", "exec", h.Namespace()}, args...)...)
 }
 
 // Run runs a program inside the host and returns its standard output.
