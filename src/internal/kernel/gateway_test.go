@@ -182,7 +182,7 @@ func TestSharesSpreadNewConnections(t *testing.T) {
 }
 
 func TestRoutedClientsAnswerByTheWayTheyWereCalled(t *testing.T) {
-	inBothFamilies(t, func(t *testing.T, l *lab, s side) {
+	inBothFamilies(t, func(_ *testing.T, l *lab, s side) {
 		l.internet.route(plan.Clients.String(), westPublic)
 		l.internet.route(plan.Clients6().String(), sides[mesh.IPv6].west)
 		for c, addr := range map[*box]string{l.remote: s.remote, l.local: s.local} {
@@ -196,7 +196,7 @@ func TestRoutedClientsAnswerByTheWayTheyWereCalled(t *testing.T) {
 }
 
 func TestTheOwnersHomeIsClosedUnlessOpened(t *testing.T) {
-	inBothFamilies(t, func(t *testing.T, l *lab, s side) {
+	inBothFamilies(t, func(_ *testing.T, l *lab, s side) {
 		home := [...]string{"192.168.178.20", "2001:db8:e::20"}[s.Family]
 		l.internet.address(deviceTo(l.east), host(netip.MustParseAddr(home)).String())
 		l.internet.serve(home)

@@ -85,7 +85,8 @@ func (f *Flow) Ask(ctx context.Context) (netip.AddrPort, error) {
 	for ctx.Err() == nil {
 		_, err := fmt.Fprintln(f, f.asked)
 		err = errors.Join(err, f.SetReadDeadline(time.Now().Add(200*time.Millisecond)))
-		for line := ""; err == nil; {
+		for err == nil {
+			var line string
 			line, err = f.answers.ReadString('\n')
 			if seen, ok := strings.CutPrefix(line, fmt.Sprint(f.asked, " ")); ok && err == nil {
 				return netip.ParseAddrPort(strings.TrimSpace(seen))

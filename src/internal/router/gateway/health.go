@@ -66,7 +66,7 @@ func (h *Health) SetUplinks(now time.Time, uplinks []mesh.Uplink) {
 			regular = append(regular, u)
 		}
 	}
-	h.uplinks, h.resumed = append(regular, backup...), [2]string{}
+	h.uplinks, h.resumed = slices.Concat(regular, backup), [2]string{}
 }
 
 // Exits names the first healthy uplink of each family, if there is one.
