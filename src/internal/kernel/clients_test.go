@@ -56,6 +56,11 @@ func TestConnectionWaitsForItsGateway(t *testing.T) {
 		t.Fatalf("the gateways carry %v and %v", l.east.kernel.Carried(client), l.west.kernel.Carried(client))
 	}
 
+	// Acknowledge now, or the server's repeat would show the node the gateway.
+	raw, err := c.(*net.TCPConn).SyscallConn()
+	must(t, err)
+	must(t, raw.Control(func(fd uintptr) { must(t, unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_QUICKACK, 1)) }))
+
 	// As at a node that the client has only now come to, and that prefers the other.
 	l.access.v4().Preferred, l.access.Bindings[0].Unsure = l.west.Self, true
 	l.access.set()
