@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -47,7 +48,8 @@ func (p program) expect(start string) (lines []string) {
 	p.w.Helper()
 	p.w.await(func() error {
 		log, err := os.ReadFile(p.stem + ".log")
-		if lines = slices.DeleteFunc(strings.Split(string(log), "\n"), func(l string) bool { return !strings.HasPrefix(l, start) }); len(lines) == 0 {
+		whole := log[:bytes.LastIndexByte(log, '\n')+1] // a line may be written in pieces
+		if lines = slices.DeleteFunc(strings.Split(string(whole), "\n"), func(l string) bool { return !strings.HasPrefix(l, start) }); len(lines) == 0 {
 			return errors.Join(err, fmt.Errorf("no %q in %s:\n%s", start, p.stem, log))
 		}
 		return nil

@@ -169,10 +169,15 @@ func TestClientsAndEvents(t *testing.T) {
 			Node      string
 		}
 	}
-	w.check(n.Query("clients", &listed))
-	if got, want := fmt.Sprint(listed.Clients), fmt.Sprintf("[{[%v] %s}]", address, n.Name); got != want {
-		t.Errorf("the clients are %s, want %s", got, want)
-	}
+	prefix := w.status(n).IPv6.As16()
+	slaac := netip.AddrFrom16([16]byte(append(prefix[:6], 0, 2, 0, 0, 0, 0xff, 0xfe, 3, 0, 1)))
+	w.await(func() error {
+		err := n.Query("clients", &listed)
+		if got, want := fmt.Sprint(listed.Clients), fmt.Sprintf("[{[%v %v] %s}]", address, slaac, n.Name); got != want {
+			return errors.Join(err, fmt.Errorf("the clients are %s, want %s", got, want))
+		}
+		return nil
+	})
 	w.says(n, "clients", address.String())
 
 	heard = ""

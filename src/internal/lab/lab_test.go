@@ -55,13 +55,17 @@ func start(t *testing.T, top topology.Topology) *Lab {
 	return l
 }
 
+// listen takes a new port: a child that another test has just forked may still
+// hold the last one.
 func listen(t *testing.T, n *Node) (conn *net.UDPConn) {
 	check(t, n.Do(func() (err error) {
-		conn, err = net.ListenUDP("udp4", &net.UDPAddr{Port: 9})
+		conn, err = net.ListenUDP("udp4", nil)
 		return err
 	}))
 	return conn
 }
+
+func portOf(conn *net.UDPConn) uint16 { return conn.LocalAddr().(*net.UDPAddr).AddrPort().Port() }
 
 // arrivals sends datagrams, in rounds that fit the receiver's buffer, and
 // returns the share that arrives.
@@ -73,7 +77,7 @@ func arrivals(t *testing.T, from, to *Node, destination netip.Addr, rounds int) 
 	arrived := 0
 	for range rounds {
 		for range round {
-			_, err := sender.WriteToUDPAddrPort([]byte{0}, netip.AddrPortFrom(destination, 9))
+			_, err := sender.WriteToUDPAddrPort([]byte{0}, netip.AddrPortFrom(destination, portOf(receiver)))
 			check(t, err)
 		}
 		for {
@@ -161,7 +165,7 @@ func TestRateSpacesATrain(t *testing.T) {
 	defer receiver.Close()
 	begin := time.Now()
 	for range frames {
-		_, err := sender.WriteToUDPAddrPort(make([]byte, size), netip.AddrPortFrom(address(1), 9))
+		_, err := sender.WriteToUDPAddrPort(make([]byte, size), netip.AddrPortFrom(address(1), portOf(receiver)))
 		check(t, err)
 	}
 	check(t, receiver.SetReadDeadline(time.Now().Add(time.Minute)))
