@@ -9,7 +9,7 @@ import (
 
 func runBench(args []string) error {
 	var o bench.Options
-	flags := newFlags("bench [OPTION...] [SCENARIO...]", "Measures meshcluster beside babeld. All scenarios take about half an hour.\n\n"+
+	flags := newFlags("bench [OPTION...] [SCENARIO...]", "Measures meshcluster beside babeld. All scenarios take about 45 minutes.\n\n"+
 		bench.Scenarios()+"\nTables go to standard output, progress to standard error.")
 	daemon := daemonFlag(flags)
 	flags.StringVar(&o.Leipzig, "leipzig", "../shared/topologies/leipzig.json", "the NetJSON `FILE` for that scenario, which is skipped without it")
