@@ -189,6 +189,7 @@ func (l *layout) strangers() (r rules) {
 
 // fromClients sees packets from the access devices before they are routed.
 func (l *layout) fromClients() (r rules) {
+	r.add(skipIfPinned())
 	tag := l.Plan.ProbeTag()
 	for _, f := range l.families() {
 		r.add(nft.EchoRequest(f.self, tag[:]), nft.Drop)

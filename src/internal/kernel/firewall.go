@@ -44,11 +44,14 @@ func (k *Kernel) setFirewall() error {
 			{Name: "raw_output", Hook: nft.RawOutput, Rules: k.rawOutput()},
 			{Name: "output", Hook: nft.Output, Rules: k.output()},
 			{Name: "demand", Rules: k.demand()},
+			{Name: "pinned", Rules: k.pinned()},
 			{Name: "pin", Rules: k.pin()},
 			{Name: "forward", Hook: nft.Forward, Rules: k.forward()},
 			{Name: "from_mesh", Rules: k.fromMesh()},
 			{Name: "postrouting", Hook: nft.Postrouting, Rules: k.postrouting()},
-			{Name: "source_nat", Hook: nft.SourceNAT, Rules: k.sourceNAT()},
+		}
+		if len(k.Uplinks) > 0 { // even an empty NAT chain costs every packet
+			r.Chains = append(r.Chains, nft.Chain{Name: "source_nat", Hook: nft.SourceNAT, Rules: k.sourceNAT()})
 		}
 		k.addClients(&r)
 	}
@@ -173,6 +176,7 @@ func (l *layout) wrapped() (r rules) {
 
 func (l *layout) output() (r rules) {
 	r.add(nft.To(l.Plan.Locators()), nft.Accept)
+	r.add(skipIfPinned())
 	r.add(nft.Out(anyTunnel), nft.Jump("demand"))
 	r = append(r, l.seek()...)
 	r = append(r, l.refuseNowhere()...)
@@ -199,6 +203,7 @@ func (l *layout) forward() (r rules) {
 	r.add(nft.To(l.Plan.Locators()), nft.Accept)
 	r.add(nft.SYN, nft.Jump("clamp"))
 	r = append(r, l.forwardToClients()...)
+	r.add(nft.Answered, nft.Accept) // nearly every packet. It outlasts Exit, as its NAT does
 	r.add(nft.In(anyTunnel), nft.Goto("from_mesh"))
 	// With br_netfilter, frames between a bridge's ports come by here too.
 	for _, name := range slices.Concat(l.Access, l.Backbone) {
@@ -225,10 +230,8 @@ func (l *layout) clamp() (r rules) {
 	return append(r, l.fitUplinks()...)
 }
 
-// fromMesh lets clients and other nodes reach the mesh, and the outside by an
-// uplink. Connections that have begun outlast Exit, as their NAT does.
+// fromMesh lets clients and other nodes reach the mesh, and the outside by an uplink.
 func (l *layout) fromMesh() (r rules) {
-	r.add(nft.Answered, nft.Accept) // first, because it is nearly every packet
 	r = append(r, l.refuseNowhere()...)
 	for _, p := range l.inside() {
 		r.add(nft.To(p), nft.Accept)

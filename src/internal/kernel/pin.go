@@ -26,6 +26,24 @@ func (l *layout) pin() (r rules) {
 			r.add(nft.To(p), m.bits().SetPacket(), nft.Accept)
 		}
 	}
+	r.add(nft.Jump("pinned"))
+	r.add(nft.Not(unmarked.bits().OnConnection()), nft.Answered, nft.Reset)
+	r = append(r, l.holdUnsure()...)
+	// The operator has forwarded a port to a client.
+	r.add(nft.Reply, direct.bits().SetPacket(), nft.Accept)
+	for _, f := range l.families() {
+		r = append(r, l.pinNew(f)...)
+	}
+	return r
+}
+
+// skipIfPinned spares most packets the rules that follow it. Only connections to
+// the outside have a mark.
+func skipIfPinned() nft.Clause {
+	return nft.Rule(nft.Not(unmarked.bits().OnConnection()), nft.Jump("pinned"))
+}
+
+func (l *layout) pinned() (r rules) {
 	for _, f := range l.families() {
 		internet := l.Internet[f.Family]
 		if len(internet.Gateways) > 1 {
@@ -41,13 +59,6 @@ func (l *layout) pin() (r rules) {
 				r.add(m.bits().OnConnection(), kept, m.bits().SetPacket(), nft.Accept)
 			}
 		}
-	}
-	r.add(nft.Not(unmarked.bits().OnConnection()), nft.Answered, nft.Reset)
-	r = append(r, l.holdUnsure()...)
-	// The operator has forwarded a port to a client.
-	r.add(nft.Reply, direct.bits().SetPacket(), nft.Accept)
-	for _, f := range l.families() {
-		r = append(r, l.pinNew(f)...)
 	}
 	return r
 }
