@@ -11,7 +11,9 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
+	"meshcluster/internal/control"
 	"meshcluster/internal/lab"
 	"meshcluster/internal/lab/topology"
 	"meshcluster/internal/unixsock"
@@ -96,13 +98,23 @@ func TestBadFlashLeavesTheOldStateWhole(t *testing.T) {
 	w.refuses(n, "leave", "read-only")
 
 	w.check(n.Start())
-	w.check(lab.AwaitOnline(w.ctx, n))
+	w.awaitLog(n, "starting")
 	w.refuses(n, "leave", "read-only")
 	w.says(n, "doctor", "is read-only")
 	w.says(n, "status", "manager")
 	if now, err := os.ReadFile(stateFile); !bytes.Equal(now, state) {
 		t.Errorf("the state has become %q, %v", now, err)
 	}
+}
+
+func TestLeaveWaitsForADaemonThatDoesNotListenYet(t *testing.T) {
+	w := newWorld(t, topology.Line(1))
+	n := w.lab.Nodes[0]
+	w.says(n, "create", "Created")
+	lock, err := control.Lock(filepath.Join(n.Root, "var/run/meshcluster"))
+	w.check(err)
+	time.AfterFunc(time.Second, func() { lock.Close() })
+	w.says(n, "leave", "in no mesh")
 }
 
 func TestDamagedStateIsNeverReplaced(t *testing.T) {

@@ -5,12 +5,16 @@ import (
 	"fmt"
 	"io"
 	"strings"
+	"time"
 
 	"meshcluster/internal/control"
 	"meshcluster/internal/daemon"
 )
 
-const maxPaste = 4096
+const (
+	maxPaste       = 4096
+	daemonPatience = 15 * time.Second
+)
 
 func create(c *call) error {
 	state, err := c.root.Create()
@@ -59,14 +63,10 @@ func (c *call) tellDaemon() {
 
 func leave(c *call) error {
 	_, damage := c.root.Store().Load()
-	lock, err := control.Lock(c.root.RunDir())
-	if errors.Is(err, control.ErrRunning) {
-		err = control.Call(c.root.RunDir(), "leave", daemon.LeaveArgs{Force: c.force}, nil)
-	} else if err == nil {
-		defer lock.Close()
-		if err = c.root.Leave(c.force); err == nil {
-			err = c.root.Undo()
-		}
+	// A daemon that is starting or ending holds the lock, and does not listen.
+	err := c.tryToLeave()
+	for start := time.Now(); errors.Is(err, control.ErrNotRunning) && time.Since(start) < daemonPatience; err = c.tryToLeave() {
+		time.Sleep(50 * time.Millisecond)
 	}
 	if err != nil {
 		return err
@@ -76,6 +76,20 @@ func leave(c *call) error {
 	}
 	fmt.Fprintln(c.stdout, "This node is in no mesh now.")
 	return nil
+}
+
+func (c *call) tryToLeave() error {
+	lock, err := control.Lock(c.root.RunDir())
+	if errors.Is(err, control.ErrRunning) {
+		return control.Call(c.root.RunDir(), "leave", daemon.LeaveArgs{Force: c.force}, nil)
+	} else if err != nil {
+		return err
+	}
+	defer lock.Close()
+	if err := c.root.Leave(c.force); err != nil {
+		return err
+	}
+	return c.root.Undo()
 }
 
 func check(c *call) error {
