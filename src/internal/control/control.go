@@ -27,7 +27,7 @@ const (
 	maxCallers = 16
 )
 
-// Errors that callers act on.
+// Errors that running act on.
 var (
 	ErrNotRunning = errors.New("the daemon is not running")
 	ErrRunning    = errors.New("the daemon is running")
@@ -78,9 +78,12 @@ func Listen(dir string) (*net.UnixListener, error) {
 
 // Serve answers requests until ctx ends, and then closes the listener.
 func Serve(ctx context.Context, l *net.UnixListener, handle Handler) {
-	var callers sync.WaitGroup
-	defer callers.Wait()
-	context.AfterFunc(ctx, func() { l.Close() })
+	var running sync.WaitGroup
+	defer running.Wait()
+	running.Go(func() {
+		<-ctx.Done()
+		l.Close()
+	})
 	room := make(chan struct{}, maxCallers)
 	for ctx.Err() == nil {
 		c, err := l.Accept()
@@ -92,7 +95,7 @@ func Serve(ctx context.Context, l *net.UnixListener, handle Handler) {
 			continue
 		}
 		room <- struct{}{}
-		callers.Go(func() {
+		running.Go(func() {
 			answer(ctx, c, handle)
 			<-room
 		})
